@@ -1,0 +1,1 @@
+"""Multi-ratio fractional programming on JAX."""

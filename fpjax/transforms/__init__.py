@@ -1,0 +1,1 @@
+"""Surrogates as pure functions."""
