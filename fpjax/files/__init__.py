@@ -1,1 +1,29 @@
 """Channel files in, result files out."""
+
+from fpjax.files.adapters import from_deepmimo, from_sionna, power_gain
+from fpjax.files.channels import read_channel, read_gain
+from fpjax.files.errors import FileError
+from fpjax.files.inputs import Inputs, read_inputs
+from fpjax.files.reader import list_variables, read_array
+from fpjax.files.results import to_json, write_results
+from fpjax.files.table import TextOptions
+from fpjax.files.units import parse_power
+from fpjax.files.variables import Variable
+
+__all__ = [
+    "FileError",
+    "Inputs",
+    "TextOptions",
+    "Variable",
+    "from_deepmimo",
+    "from_sionna",
+    "list_variables",
+    "parse_power",
+    "power_gain",
+    "read_array",
+    "read_channel",
+    "read_gain",
+    "read_inputs",
+    "to_json",
+    "write_results",
+]

@@ -1,0 +1,162 @@
+"""HDF5 files, and MATLAB's version 7.3, which is HDF5 with the axes reversed."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.sparse
+
+from fpjax.files.errors import FileError
+from fpjax.files.limits import check_array_size
+from fpjax.files.variables import Variable, collection, numeric_variable
+
+_COMPLEX_FIELDS = [("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary")]
+_MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
+
+
+def hdf5_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
+    """Every dataset, named by its path. Links to other files are not followed."""
+    found: list[Variable] = []
+
+    def visit(name: str, node: Any) -> None:
+        if isinstance(node, h5py.Dataset):
+            found.extend(_dataset(name, node))
+
+    _open(path, stack).visititems(visit)
+    return found
+
+
+def mat73_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
+    """The variables of a version 7.3 file, with the shapes that MATLAB shows."""
+    members = _members(_open(path, stack))
+    return [v for name, node in members.items() if not name.startswith("#") for v in _matlab(name, node)]
+
+
+def _open(path: Path, stack: contextlib.ExitStack) -> h5py.File:
+    try:
+        return stack.enter_context(h5py.File(path, "r", locking="best-effort"))
+    except OSError as error:
+        if "lock" not in str(error).replace("block", ""):
+            raise
+        raise FileError(
+            f"{path} is held open by a program that may be writing it. Close it there."
+        ) from error
+
+
+def _members(group: h5py.Group) -> dict[str, Any]:
+    return {key: group[key] for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)}
+
+
+def _dataset(name: str, dataset: h5py.Dataset) -> list[Variable]:
+    if dataset.shape is None:
+        return [Variable(name, (0,), "empty")]
+    if dataset.external:
+        return [Variable(name, dataset.shape, "data kept in another file")]
+    if h5py.check_string_dtype(dataset.dtype):
+        return [Variable(name, dataset.shape, "text")]
+    return _typed(name, dataset.shape, dataset.dtype, lambda: dataset[()])
+
+
+def _typed(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> list[Variable]:
+    """An array type adds trailing axes; a compound is a complex number, or else one variable a field."""
+    while dtype.subdtype:
+        dtype, shape = dtype.base, shape + dtype.shape
+    if not dtype.names:
+        return [numeric_variable(name, shape, dtype, load)]
+    fields = {field.lower(): field for field in dtype.names}
+    for pair in _COMPLEX_FIELDS:
+        if set(fields) == set(pair):
+            real, imag = (fields[part] for part in pair)
+            if dtype[real].base.kind in "iuf" and dtype[real] == dtype[imag]:
+                joined = np.result_type(dtype[real].base, np.complex64)
+                join = functools.partial(_join, load, real, imag, joined)
+                return [numeric_variable(name, shape + dtype[real].shape, joined, join)]
+    return [
+        variable
+        for field in dtype.names
+        for variable in _typed(f"{name}.{field}", shape, dtype[field], functools.partial(_field, load, field))
+    ]
+
+
+def _field(load: Callable[[], Any], field: str) -> np.ndarray:
+    return load()[field]
+
+
+def _join(load: Callable[[], Any], real: str, imag: str, dtype: np.dtype) -> np.ndarray:
+    stored = load()
+    joined = np.array(stored[real], dtype)
+    joined.imag = stored[imag]
+    return joined
+
+
+def _matlab_class(node: Any) -> str:
+    value = node.attrs.get("MATLAB_class", "")
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+
+
+def _matlab(name: str, node: Any) -> list[Variable]:
+    matlab_class = _matlab_class(node)
+    if isinstance(node, h5py.Group):
+        if "MATLAB_sparse" in node.attrs:
+            return [_sparse(name, node)]
+        return (
+            _struct(name, node) if matlab_class in ("struct", "") else [Variable(name, (), "MATLAB object")]
+        )
+
+    shape = node.shape[::-1]
+    if node.attrs.get("MATLAB_empty"):
+        if matlab_class not in _MATLAB_NUMBERS:
+            return [Variable(name, (0, 0), "empty")]
+        shape = tuple(node[:32].ravel())  # an empty array stores its dimensions in place of data
+        return [numeric_variable(name, shape, np.dtype(float), lambda: np.empty(0))]
+    if matlab_class == "cell":
+        references, file = _references(name, node), node.file
+        return collection(name, shape, "{}", lambda prefix, index: _matlab(prefix, file[references[index]]))
+    if matlab_class and matlab_class not in _MATLAB_NUMBERS:
+        return [Variable(name, shape, "text" if matlab_class == "char" else "MATLAB object")]
+    if node.external:
+        return _dataset(name, node)
+    return _typed(name, shape, node.dtype, lambda: node[()].T)
+
+
+def _references(name: str, dataset: h5py.Dataset) -> np.ndarray:
+    check_array_size(f"{name} in {dataset.file.filename}", dataset.size * 1024)  # about 1 KiB to list each
+    return dataset[()].T
+
+
+def _struct(name: str, group: h5py.Group) -> list[Variable]:
+    members = _members(group)
+    # In an array of structs, each field is a bare table of references, one for each entry.
+    tables = {
+        key: _references(name, node)
+        for key, node in members.items()
+        if isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) and not _matlab_class(node)
+    }
+    if not tables:
+        return [v for key, node in members.items() for v in _matlab(f"{name}.{key}", node)]
+    file = group.file
+
+    def fields(prefix: str, index: tuple[int, ...]) -> list[Variable]:
+        return [v for key, table in tables.items() for v in _matlab(f"{prefix}.{key}", file[table[index]])]
+
+    return collection(name, next(iter(tables.values())).shape, "()", fields)
+
+
+def _sparse(name: str, group: h5py.Group) -> Variable:
+    members = _members(group)
+    shape = (int(group.attrs["MATLAB_sparse"]), members["jc"].size - 1)
+    if "data" not in members:
+        return numeric_variable(name, shape, np.dtype(float), lambda: np.zeros(shape))
+    (entries,) = _dataset(name, members["data"])
+
+    def load() -> np.ndarray:
+        data = entries.load() if entries.load else None
+        matrix = scipy.sparse.csc_array((data, members["ir"][()], members["jc"][()]), shape=shape)
+        matrix.check_format(full_check=True)
+        return matrix.toarray()
+
+    return numeric_variable(name, shape, np.dtype(complex if entries.kind == "complex" else float), load)

@@ -1,0 +1,47 @@
+"""NumPy's .npy and .npz files. Arrays of Python objects are listed but never unpickled."""
+
+import contextlib
+import functools
+import math
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from fpjax.files.variables import Variable, numeric_variable
+
+
+def npy_variables(path: Path, _: contextlib.ExitStack) -> list[Variable]:
+    """The one array of a .npy file, named after the file."""
+    return [_variable(path.stem, lambda: path.open("rb"), path.stat().st_size)]
+
+
+def npz_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
+    archive = stack.enter_context(zipfile.ZipFile(path))
+    return [
+        _variable(
+            member.filename.removesuffix(".npy"), functools.partial(archive.open, member), member.file_size
+        )
+        for member in archive.infolist()
+        if member.filename.endswith(".npy")
+    ]
+
+
+def _variable(name: str, open_array: Callable[[], IO[bytes]], stored: int) -> Variable:
+    with open_array() as file:
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
+    if dtype.hasobject:
+        return Variable(name, shape, "pickled Python objects")
+
+    def load() -> np.ndarray:
+        if (needed := math.prod(shape) * dtype.itemsize) > stored:
+            raise EOFError(f"{name} should have {needed} bytes, and has {stored}")
+        with open_array() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    return numeric_variable(name, shape, dtype, load)
