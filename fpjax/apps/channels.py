@@ -133,7 +133,7 @@ def mimo(
     _check_counts(1, cells=cells, users_per_cell=users_per_cell, n_rx=n_rx, n_tx=n_tx)
     _check_linear(direct=direct, cross=cross, k_factor=k_factor)
     serving = np.repeat(np.arange(cells), users_per_cell)
-    mean = jnp.where(serving[:, None] == np.arange(cells), direct, cross)
+    mean = jnp.where(jnp.arange(cells)[None, :] == serving[:, None], direct, cross)
     return Downlink(_antenna_fading(key, mean, n_rx, n_tx, k_factor), jnp.asarray(serving))
 
 
@@ -214,7 +214,7 @@ def hexagonal_mimo(
 
 
 def _means(receivers: int, links: int, direct: ArrayLike, cross: ArrayLike) -> Array:
-    return jnp.where(np.eye(receivers, links, dtype=bool), direct, cross)
+    return jnp.where(jnp.eye(receivers, links, dtype=bool), direct, cross)
 
 
 def _power_fading(key: Array, shape: tuple[int, ...], k_factor: Any) -> Array:

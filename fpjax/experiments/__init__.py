@@ -1,1 +1,26 @@
 """Monte-Carlo sweeps, tuning and figures."""
+
+from fpjax.experiments.engine import sweep
+from fpjax.experiments.experiment import Experiment, SweepError, SweepWarning, register, registered
+from fpjax.experiments.plots import plot_cdf, plot_means
+from fpjax.experiments.result import Point, SweepResult
+from fpjax.experiments.saved import load_draws, load_result
+from fpjax.experiments.scenario_file import read_scenario
+from fpjax.experiments.statistics import Summary
+
+__all__ = [
+    "Experiment",
+    "Point",
+    "Summary",
+    "SweepError",
+    "SweepResult",
+    "SweepWarning",
+    "load_draws",
+    "load_result",
+    "plot_cdf",
+    "plot_means",
+    "read_scenario",
+    "register",
+    "registered",
+    "sweep",
+]

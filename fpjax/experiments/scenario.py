@@ -1,0 +1,156 @@
+"""A sweep's settings and grid, checked and put in one form."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from fpjax.experiments.experiment import REQUIRED, Experiment, SweepError, unknown
+from fpjax.files.units import parse_power
+
+MAX_DRAWS = 2**32 - 1
+MAX_POINTS = 10_000
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What a sweep ran. Powers are in mW; `decibels` names the swept ones that were written in dB."""
+
+    app: str
+    settings: dict[str, Any]
+    grid: dict[str, tuple[Any, ...]]
+    seed: int
+    precision: str
+    draws: int
+    label: str
+    baselines: tuple[str, ...] | None
+    decibels: tuple[str, ...]
+
+    def points(self) -> list[dict[str, Any]]:
+        """The swept values at each point. The last name varies fastest."""
+        return [dict(zip(self.grid, row, strict=True)) for row in itertools.product(*self.grid.values())]
+
+    def written(self, name: str, value: Any) -> str:
+        """A swept value as tables and legends show it."""
+        if name in self.decibels:
+            return f"{round(10 * math.log10(value), 9):g} dBm"
+        return f"{value:g}" if isinstance(value, float) else str(value)
+
+    def describe(self, point: Mapping[str, Any]) -> str:
+        """Swept values as "links = 5, p_max = 10 dBm"."""
+        return ", ".join(f"{name} = {self.written(name, value)}" for name, value in point.items())
+
+
+def resolve(
+    experiment: Experiment, settings: Mapping[str, Any], grid: Mapping[str, Any], draws: Any, seed: Any
+) -> Scenario:
+    """Check a request against the experiment's settings, and fill in their defaults."""
+    known = experiment.settings()
+    for name in (*settings, *grid):
+        if name not in known and not experiment.takes_any_setting():
+            raise SweepError(unknown("setting", name, known))
+        if name in settings and name in grid:
+            raise SweepError(f"{name} is both fixed and swept. Remove one of the two.")
+    written = {name: _axis(name, values) for name, values in grid.items()}
+    if (count := math.prod(map(len, written.values()))) > MAX_POINTS:
+        raise SweepError(f"The grid has {count:,} points and the limit is {MAX_POINTS:,}. Split the sweep.")
+    fixed = {name: value for name, value in (known | dict(settings)).items() if name not in grid}
+    if missing := [name for name, value in fixed.items() if value is REQUIRED]:
+        raise SweepError(f"Give a value for {', '.join(missing)}: {experiment.name} has no default.")
+
+    def convert(name: str, values: list[Any]) -> tuple[Any, ...]:
+        if name in experiment.powers:
+            return tuple(_power(name, value) for value in values)
+        return _like_default(name, values, known.get(name))
+
+    axes = {name: convert(name, values) for name, values in written.items()}
+    for name, values in axes.items():
+        if len(set(values)) < len(values):
+            raise SweepError(f"The swept values of {name} hold a repeat: {written[name]}. Remove it.")
+    return Scenario(
+        app=experiment.name,
+        settings={name: convert(name, [freeze(value)])[0] for name, value in fixed.items()},
+        grid=axes,
+        seed=whole("seed", seed, 0, 2**32 - 1),
+        precision=jax.dtypes.canonicalize_dtype(float).name,
+        draws=whole("draws", draws, 1, MAX_DRAWS),
+        label=experiment.label,
+        baselines=None if experiment.baselines is None else tuple(experiment.baselines),
+        decibels=tuple(
+            name
+            for name, values in written.items()
+            if name in experiment.powers
+            and all(isinstance(value, str) and "db" in value.lower() for value in values)
+        ),
+    )
+
+
+def whole(name: str, value: Any, least: int, most: int) -> int:
+    """`value` as an integer in a range. 1e6 is a whole number too."""
+    value = freeze(value)
+    if not (_is_number(value) and least <= value <= most and value == int(value)):
+        raise SweepError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def freeze(value: Any) -> Any:
+    """Arrays and lists as nested tuples of Python numbers, which can be hashed, compared and saved."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    return tuple(map(freeze, value)) if isinstance(value, list | tuple | range) else value
+
+
+def _axis(name: str, values: Any) -> list[Any]:
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        raise SweepError(f"A swept setting needs a list of values: write {name} = [{values!r}].")
+    axis = [freeze(value) for value in itertools.islice(values, MAX_POINTS + 1)]
+    if not axis:
+        raise SweepError(f"The list of swept values of {name} is empty. Give at least one.")
+    return axis
+
+
+def _power(name: str, value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_power(name, each) for each in value)
+    try:
+        return None if value is None else parse_power(value)
+    except ValueError as error:
+        raise SweepError(f"{name}: {error}") from None
+
+
+def _like_default(name: str, values: list[Any], default: Any) -> tuple[Any, ...]:
+    """Give numbers one type: floats are traced, whereas each integer is compiled for."""
+    for value in values:
+        _check_type(name, value, default)
+    numbers = [value for value in values if _is_number(value)]
+    if type(default) is int and all(float(number).is_integer() for number in numbers):
+        return tuple(int(value) if _is_number(value) else value for value in values)
+    if any(isinstance(number, float) for number in (default, *numbers)):
+        return tuple(float(value) if _is_number(value) else value for value in values)
+    return tuple(values)
+
+
+def _check_type(name: str, value: Any, default: Any) -> None:
+    if isinstance(value, tuple):
+        for each in value:
+            _check_type(name, each, default)
+    elif type(value).__hash__ is None:
+        raise SweepError(f"{name} must be a number, text, true or false, or a list of them, not {value!r}.")
+    elif isinstance(value, float) and math.isnan(value):
+        raise SweepError(f"{name} is NaN. Give a number.")
+    elif isinstance(default, bool) and not (isinstance(value, bool) or value is None):
+        raise SweepError(f"{name} must be true or false, without quotes, not {value!r}.")
+    elif _is_number(default) and not (_is_number(value) or value is None):
+        # A count may have a word for a value, as in starts = "auto".
+        word = isinstance(value, str) and isinstance(default, int) and not re.search(r"\d", value)
+        if not word:
+            raise SweepError(f"{name} must be a number, without quotes or a unit, not {value!r}.")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)

@@ -1,0 +1,221 @@
+"""A run's folder: run.json, and one .npz file of per-draw values for each finished chunk."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import os
+import platform
+import re
+import zipfile
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from fpjax.experiments.chunks import Span, Values
+from fpjax.experiments.experiment import SweepError
+from fpjax.experiments.scenario import Scenario, freeze
+from fpjax.files.atomic import atomic_write
+
+FORMAT = 1
+_LOCK = "run.lock"
+_STAMP = "_chunk"
+_CHUNK = re.compile(r"(\d{4})-(\d{10})-(\d{10})\.npz")
+_TEMPORARY = re.compile(r"\.(run\.json|[\d-]{26}\.npz)\.\w+\.tmp")
+_IGNORED = {_LOCK, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+
+
+class Store:
+    """The chunks of one scenario."""
+
+    def __init__(self, folder: Path, scenario: Scenario) -> None:
+        self.folder, self.scenario = folder, scenario
+        identity = json.dumps(_identity(scenario), sort_keys=True)
+        self._id = hashlib.sha256(identity.encode()).hexdigest()[:16]
+        self._spans: dict[int, list[Span]] = {}
+        for path in sorted(folder.glob("chunks/*.npz")):
+            if match := _CHUNK.fullmatch(path.name):
+                span = Span(*map(int, match.groups()))
+                spans = self._spans.setdefault(span.point, [])
+                if span.stop > span.start >= (spans[-1].stop if spans else 0):
+                    spans.append(span)
+
+    def spans(self, point: int) -> list[Span]:
+        """The chunks of a point that were there on opening, in order and without overlap."""
+        return self._spans.get(point, [])
+
+    def path(self, span: Span) -> Path:
+        return self.folder / "chunks" / f"{span.point:04d}-{span.start:010d}-{span.stop:010d}.npz"
+
+    def write(self, span: Span, values: Values) -> None:
+        stamp = json.dumps({"run": self._id, "span": span, "names": list(values)})
+        try:
+            with atomic_write(self.path(span)) as file, zipfile.ZipFile(file, "w") as archive:
+                for name, array in (values | {_STAMP: np.array(stamp.encode())}).items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=array.nbytes > 2**30) as member:
+                        np.save(member, array, allow_pickle=False)
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot save in {self.folder}: {error.strerror or error}. "
+                "Finished chunks are kept: mend the cause and run the same sweep again.",
+            ) from error
+
+    def read(self, span: Span) -> Values | None:
+        """A chunk's values, or None if the file is damaged or belongs elsewhere."""
+        with self.path(span).open("rb") as file:
+            try:
+                with np.load(file, allow_pickle=False) as archive:
+                    if archive.zip.testzip() is not None:
+                        return None
+                    stamp = json.loads(archive[_STAMP].item())
+                    if (stamp["run"], stamp["span"]) != (self._id, list(span)):
+                        return None
+                    return {name: archive[name] for name in stamp["names"]}
+            except Exception:  # What damage raises depends on the byte that it hit.
+                return None
+
+    def record(self) -> None:
+        """Write run.json, keeping the largest number of draws and every set of versions used so far."""
+        path = self.folder / "run.json"
+        before = _read_manifest(self.folder) if path.exists() else None
+        scenario = _plain(dataclasses.asdict(self.scenario))
+        versions = list(before["versions"]) if before else []
+        scenario["draws"] = max(scenario["draws"], before["scenario"]["draws"] if before else 0)
+        if (current := _versions()) not in versions:
+            versions.append(current)
+        manifest = {"format": "fpjax-sweep", "version": FORMAT, "scenario": scenario, "versions": versions}
+        if manifest != before:
+            with atomic_write(path) as file:
+                file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+        (self.folder / "chunks").mkdir(exist_ok=True)
+
+
+@contextlib.contextmanager
+def open_for_writing(out: str | os.PathLike[str], scenario: Scenario) -> Iterator[Store]:
+    """Lock a new folder, or one that holds the same scenario. Nothing is saved until `record`."""
+    folder = Path(out).expanduser()
+    _check_savable(scenario)
+    if folder.exists() and not folder.is_dir():
+        raise SweepError(f"{folder} is a file. Give a new or empty folder for the run.")
+    folder.mkdir(parents=True, exist_ok=True)
+    _saved_scenario(folder)  # Leave no lock file in a folder that is not ours.
+    lock = filelock.FileLock(folder / _LOCK)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise SweepError(f"Another sweep is using {folder}. Wait for it, or give another folder.") from None
+    try:
+        saved = _saved_scenario(folder)
+        if saved is not None and (changes := _differences(saved, scenario)):
+            raise SweepError(
+                f"{folder} holds a different scenario: {'; '.join(changes)}. "
+                "Restore these to resume, or give another folder."
+            )
+        for path in (*folder.iterdir(), *folder.glob("chunks/.*")):
+            if _TEMPORARY.fullmatch(path.name):
+                path.unlink()
+        yield Store(folder, scenario)
+    finally:
+        lock.release()
+
+
+def open_for_reading(out: str | os.PathLike[str]) -> Store:
+    folder = Path(out).expanduser()
+    if not (folder / "run.json").is_file():
+        raise SweepError(f"{folder} has no run.json. Give the folder that a sweep was saved in.")
+    return Store(folder, _scenario(folder))
+
+
+def _saved_scenario(folder: Path) -> Scenario | None:
+    names = sorted(
+        name for name in os.listdir(folder) if not (name in _IGNORED or _TEMPORARY.fullmatch(name))
+    )
+    if "run.json" in names:
+        return _scenario(folder)
+    if names:
+        raise SweepError(f"{folder} holds {names[0]} and is not a saved sweep. Give a new or empty folder.")
+    return None
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / "run.json").read_bytes())
+        if manifest["format"] != "fpjax-sweep":
+            raise ValueError
+        newer = manifest["version"] > FORMAT
+        if not newer and not isinstance(manifest["versions"], list):
+            raise ValueError
+    except (ValueError, KeyError, TypeError):
+        raise _unreadable(folder) from None
+    if newer:
+        raise SweepError(
+            f"{folder} has format version {manifest['version']}, and this fpjax reads up to {FORMAT}. "
+            "Upgrade fpjax."
+        )
+    return manifest
+
+
+def _scenario(folder: Path) -> Scenario:
+    manifest = _read_manifest(folder)
+    try:
+        fields = {name: freeze(value) for name, value in manifest["scenario"].items()}
+        for table in ("settings", "grid"):
+            fields[table] = {name: freeze(value) for name, value in fields[table].items()}
+        return Scenario(**fields)
+    except (AttributeError, KeyError, TypeError):
+        raise _unreadable(folder) from None
+
+
+def _unreadable(folder: Path) -> SweepError:
+    return SweepError(
+        f"{folder / 'run.json'} is damaged or is not from a sweep. Restore it, or give another folder."
+    )
+
+
+def _identity(scenario: Scenario) -> dict[str, Any]:
+    """What decides the draws and their values. Whole floats are written as integers, since 10.0 is 10."""
+    identity = {"app": scenario.app, "seed": scenario.seed, "precision": scenario.precision}
+    identity["the swept settings"] = list(scenario.grid)
+    identity |= {f"setting {name}": value for name, value in (scenario.settings | scenario.grid).items()}
+    return json.loads(json.dumps(identity), parse_float=lambda text: _whole_if_it_is(float(text)))
+
+
+def _whole_if_it_is(number: float) -> float:
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
+def _differences(saved: Scenario, asked: Scenario) -> list[str]:
+    was, now = _identity(saved), _identity(asked)
+    return [
+        f"{name.removeprefix('setting ')} was {was.get(name, 'unset')}, now {now.get(name, 'unset')}"
+        for name in was | now
+        if was.get(name, ...) != now.get(name, ...)
+    ]
+
+
+def _check_savable(scenario: Scenario) -> None:
+    for name, value in (scenario.settings | scenario.grid).items():
+        try:
+            json.dumps(value)
+        except TypeError:
+            raise SweepError(
+                f"The setting {name} = {value!r} cannot be saved. Use real numbers, text or lists of them, "
+                "and build other objects inside generate or evaluate."
+            ) from None
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value))
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in ("fpjax", "jax", "jaxlib", "numpy"):
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
