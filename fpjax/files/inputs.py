@@ -91,7 +91,7 @@ def read_inputs(
                     f"many of each. Name the axes with {option('axes')}, such as rx,tx,batch."
                 )
         arrays, notes, used = {key: read.array}, [f"{key}: {read.note}"], {main.name}
-        counts = dict.fromkeys(_PARAMETERS[app], links) | {"p_max": transmitters}
+        counts = {name: transmitters if name == "p_max" else links for name in _PARAMETERS[app]}
 
         if app == "secrecy" and "eve_gain" not in ignore:
             like = _Like(read.axes, axes is not None and main.name == "gain", batch, links)

@@ -9,6 +9,8 @@ import numpy as np
 from fpjax.files.errors import FileError, option
 from fpjax.files.units import ASCII_MINUS
 
+# Not NFKC, which would turn 10² into 102.
+_TO_ASCII = {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)} | ASCII_MINUS
 _DIGITS = r"(?:[0-9]+(?:[.,][0-9]+)*[.,]?|[.,][0-9]+)"
 _REAL = rf"(?:{_DIGITS}(?:e[+-]?[0-9]+)?|inf(?:inity)?|nan)"
 _NUMBER = re.compile(rf"[+-]?{_REAL}(?:j|[+-](?:{_REAL})?j)?|[+-]j")
@@ -39,7 +41,7 @@ def _normal(cell: str) -> str:
     cell = cell.lower()
     if _NUMBER.fullmatch(cell):
         return cell
-    cell = cell.translate(ASCII_MINUS)
+    cell = cell.translate(_TO_ASCII)
     for pattern, replacement in _REWRITES:
         cell = pattern.sub(replacement, cell).strip()
     return cell

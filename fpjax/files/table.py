@@ -17,11 +17,14 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 2000
 # A spreadsheet's error values begin with # too, and are data.
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|##+[,;\t])|%|//)')
 _STARTS_AS_NUMBER = re.compile(r"[-+\u2212(]*[.,]?[0-9]")
+_HOLDS_NUMBER = re.compile(r"(^|[,;])" + _STARTS_AS_NUMBER.pattern)
 _MISSING = re.compile(r"n/?a|null|none|[-?]+|#.+[!?]|#n/a|##+", re.IGNORECASE)
 _LABEL_HEADING = re.compile(
     r"|#|unnamed: 0|no\.?|index|id|row|draw|link|user|ue|eve|rx|receiver|(rx|receiver)\W+(tx|transmitter)",
     re.IGNORECASE,
 )
+_SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
+_NUMBERED = re.compile(r"([^0-9]*)([0-9]{1,9})([^0-9]*)")
 _IMAGINARY_HEADING = re.compile(r"(?<![a-z])im(ag(inary)?)?(?![a-z])", re.IGNORECASE)
 
 
@@ -62,18 +65,18 @@ def table_variable(path: Path, options: TextOptions) -> Variable:
         raise FileError(f"{path} is in Octave's text format. Save it with `save -v7 file.mat`.")
     rows, delimiter, comments = _rows(path, text, options)
     above, rows = _split_off_text(path, rows, options)
+    header = above[-1] if above and len(above[-1].cells) > 1 else None
     labels = options.skip_columns
     if labels is None:
-        labels = _label_columns(above[-1].cells if above else None, rows)
-    if above and len(above[-1].cells) > 1 and any(map(_IMAGINARY_HEADING.search, above[-1].cells)):
-        raise FileError(
-            f"{path}, line {above[-1].line}: real and imaginary parts are in separate columns. "
-            "Write each value in one cell, as 1+2i."
-        )
+        labels = _label_columns(header.cells if header else None, rows)
+    if header:
+        rows = _without_remarks(rows, labels)
 
     width = _width(path, rows, delimiter) - labels
     if width < 1:
         raise FileError(f"{path} has no columns past the {labels} of labels. Check {option('skip_columns')}.")
+    if header:
+        _check_header(path, header, [row.cells[labels - 1] for row in rows if labels], width)
     cells = [cell for row in rows for cell in row.cells[labels:]]
 
     def where(i: int) -> str:
@@ -149,12 +152,14 @@ def _delimiter(lines: Sequence[str], decimal: str | None) -> str:
         rows = [row.cells for line in sample for row in _split([line], delimiter)]
         splits = any(len(cells) > 1 and any(map(is_number, cells)) for cells in rows)
         if splits and not (delimiter == decimal and not any('"' in line for line in sample)):
-            numbers = [is_number(c) for cells in rows for c in cells if _STARTS_AS_NUMBER.match(c)]
+            numbers = [is_number(c) for cells in rows for c in cells if _HOLDS_NUMBER.search(c)]
             scores[delimiter] = numbers.count(True) - numbers.count(False)
             if delimiter == "\t" and all(numbers):
                 return delimiter  # so that the space in 1 234 does not count as a better one
+    if scores.get(" ", 0) <= 0:
+        scores.pop(" ", None)  # the spaces are inside the cells
     if not scores:
-        return next((d for d in "\t;|," if d != decimal and any(d in line for line in sample)), "\t")
+        return next((d for d in "\t;|," if d != decimal and any(d in line for line in sample)), " ")
     return max(scores, key=scores.__getitem__)
 
 
@@ -190,6 +195,8 @@ def _split_off_text(path: Path, rows: list[_Row], options: TextOptions) -> tuple
 
     first, end = 0, len(rows)
     while end > 1 and len(rows[end - 1].cells) < width[0][0] and is_text(rows[end - 1].cells):
+        end -= 1
+    while end > 1 and _SUMMARY.fullmatch(rows[end - 1].cells[0].rstrip(":")):
         end -= 1
     if options.skip_rows is not None:
         return [], rows[:end]
@@ -236,6 +243,44 @@ def _label_columns(header: list[str] | None, rows: list[_Row]) -> int:
     return labels
 
 
+def _without_remarks(rows: list[_Row], labels: int) -> list[_Row]:
+    """Drop the columns of words to the right of the numbers."""
+    width = widest = max(len(row.cells) for row in rows)
+    while len(rows) > 1 and width > labels + 1:
+        column = (row.cells[width - 1] for row in rows if len(row.cells) >= width)
+        if any(_is_data(cell) or _STARTS_AS_NUMBER.match(cell) for cell in column):
+            break
+        width -= 1
+    return rows if width == widest else [_Row(row.line, row.cells[:width]) for row in rows]
+
+
+def _order(labels: Sequence[str]) -> list[int] | None:
+    """The order of labels such as tx2, tx1, tx3; None if they are not one word with different numbers."""
+    parts = [match for label in labels if (match := _NUMBERED.fullmatch(label))]
+    numbers = [int(part[2]) for part in parts]
+    if len({part[1] for part in parts}) != 1 or len(set(numbers)) < len(parts):
+        return None
+    return sorted(range(len(numbers)), key=numbers.__getitem__)
+
+
+def _check_header(path: Path, header: _Row, row_labels: list[str], width: int) -> None:
+    """Refuse a table whose header shows that reading it by position would be wrong."""
+    if any(map(_IMAGINARY_HEADING.search, header.cells)):
+        raise FileError(
+            f"{path}, line {header.line}: real and imaginary parts are in separate columns. "
+            "Write each value in one cell, as 1+2i."
+        )
+    columns, rows = _order(header.cells), _order(row_labels)
+    if columns is None or len(columns) != width:
+        return
+    if columns != (rows if rows and len(rows) == width else sorted(columns)):
+        raise FileError(
+            f"{path}, line {header.line}: the columns ({', '.join(header.cells)[:60]}) are not numbered in "
+            f"the order of the rows. Sort them alike, or give {option('skip_rows', header.line)} to read "
+            "them as they stand."
+        )
+
+
 def _width(path: Path, rows: list[_Row], delimiter: str) -> int:
     """The number of cells that every row has."""
     width = collections.Counter(len(row.cells) for row in rows).most_common(1)[0][0]
@@ -244,7 +289,7 @@ def _width(path: Path, rows: list[_Row], delimiter: str) -> int:
         if len(row.cells) != width:
             commas = " If numbers have commas in them, separate columns with semicolons." * (delimiter == ",")
             raise FileError(
-                f"{path}, line {row.line} has {len(row.cells)} cells ({' | '.join(row.cells)[:60]}), "
+                f"{path}, line {row.line} has {len(row.cells)} cell(s) ({' | '.join(row.cells)[:60]}), "
                 "but line "
                 f"{usual.line} has {width}. Fill in what is missing or cut short, or pass over a title with "
                 f"{option('skip_rows')}.{commas}"
