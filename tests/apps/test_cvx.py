@@ -101,7 +101,7 @@ def test_aoi_at_the_maximum_rate_is_the_published_value():
 
 
 def test_radar_approaches_the_best_known_bound():
-    result = cvx.radar(PAPER_ANGLES, **PAPER_RADARS, p_max=10.0, max_iter=25)
+    result = cvx.radar(PAPER_ANGLES, **PAPER_RADARS, p_max=10.0, max_iter=15)
     assert 4.837986e-2 * (1 - 1e-6) <= result.value <= 4.837986e-2 * 1.02
     assert [block.shape for block in result.x] == [(n, 4) for n in PAPER_RADARS["n_tx"]]
     assert max(np.linalg.norm(block) ** 2 for block in result.x) <= 10.0 * (1 + 1e-14)

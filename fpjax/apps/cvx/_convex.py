@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-# Shorter steps and no equilibration: slower, but it solves most problems on which the defaults stall.
-_CAUTIOUS = {"max_step_fraction": 0.8, "equilibrate_enable": False}
+# The data are well scaled and the problems small, so refinement and threads only cost time.
+_FAST = {"iterative_refinement_enable": False, "max_threads": 1}
+# For a second attempt: refinement, shorter steps, and the data's own scaling.
+_CAUTIOUS = {"max_threads": 1, "max_step_fraction": 0.8, "equilibrate_enable": False}
 
 
 def import_cvxpy() -> ModuleType:
@@ -42,7 +44,7 @@ class ConvexProblem:
             if not np.isfinite(data[name]).all():
                 return None
             parameter.save_value(data[name])  # unlike assigning to .value, this skips a slow validation
-        settings = _CAUTIOUS if cautious else {}
+        settings = _CAUTIOUS if cautious else _FAST
         with warnings.catch_warnings():
             # An "inaccurate" solution is judged by the caller, on the true objective.
             warnings.simplefilter("ignore", UserWarning)
