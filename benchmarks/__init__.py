@@ -1,0 +1,1 @@
+"""Benchmarks: seeded workloads, and the other solvers that fpjax is measured against."""
