@@ -22,9 +22,10 @@ def hdf5_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
     """Every dataset, named by its path. Links to other files are not followed."""
     found: list[Variable] = []
 
-    def visit(name: str, node: Any) -> None:
+    def visit(name: str | bytes, node: Any) -> None:
         if isinstance(node, h5py.Dataset):
-            found.extend(_dataset(name, node))
+            # h5py leaves a name that is not UTF-8 as bytes.
+            found.extend(_dataset(name.decode("latin-1") if isinstance(name, bytes) else name, node))
 
     _open(path, stack).visititems(visit)
     return found

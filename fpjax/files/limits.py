@@ -12,7 +12,7 @@ MAX_TEXT_BYTES = 2**30
 # Peak memory over size: an array is held as stored, as converted and as rearranged; a cell of text
 # becomes a Python string and a float.
 _ARRAY_COPIES = 3
-_TEXT_COPIES = 25
+_TEXT_COPIES = 30
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

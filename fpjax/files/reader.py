@@ -21,6 +21,12 @@ from fpjax.files.variables import Variable, listing
 FilePath = str | os.PathLike[str]
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# Version 4 has no signature. It begins with a type, two sizes, a complex flag and the length of a name,
+# in either byte order.
+_MAT4_HEADER = re.compile(
+    rb"[\x00-\x34]\0{3}.{8}[\0\x01]\0{3}[\x01-\x40]\0{3}|\0\0[\x03\x04].{9}\0{3}[\0\x01]\0{3}[\x01-\x40]",
+    re.DOTALL,
+)
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 # Each format's name in messages, the extensions that fit it, and its reader.
@@ -154,15 +160,13 @@ def _format(path: Path) -> str:
                 f"{path} is a workbook or another zip archive without NumPy arrays. "
                 "Save the data as CSV or .npz."
             )
-    elif head.startswith(b"MATLAB 7.3 MAT-file"):
+    elif head.startswith((b"MATLAB 7.3 MAT-file", b"MATLAB 7.0 MAT-file")):
         form = "mat73"
     elif any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):
         form = "hdf5"
     elif head.startswith(b"MATLAB 5.0 MAT-file") or head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         form = "mat5"
-    elif suffix == ".mat" and re.match(
-        rb"(?s)[\x00-\x34]\x00{3}.{8}[\x00\x01]\x00{3}[\x01-\x40]\x00{3}", head
-    ):
+    elif suffix == ".mat" and _MAT4_HEADER.match(head):
         form = "mat4"
     elif suffix in _BINARY_SUFFIXES:
         raise FileError(
