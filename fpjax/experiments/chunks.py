@@ -1,5 +1,6 @@
 """Compute a range of draws on one device, with code compiled for one fixed chunk size."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Mapping
@@ -59,6 +60,14 @@ def compute(job: Job, span: Span, keep: bool, device: Any) -> tuple[dict[str, Di
         pieces = [_chunk(job, start, device) for start in range(span.start, span.stop, job.chunk_size)]
     values = {name: np.concatenate([piece[name] for piece in pieces])[: span.draws] for name in pieces[0]}
     return digest(values), values if keep else {}
+
+
+def rehearse(job: Job) -> None:
+    """Trace a job without compiling it, to raise now whatever its settings would raise later."""
+    body = functools.partial(_body, job.experiment, dict(job.fixed + job.traced), job.chunk_size)
+    # A fault of tracing itself shows in the first chunk, with its remedy.
+    with contextlib.suppress(jax.errors.JAXTypeError):
+        jax.eval_shape(body, np.uint32(0), np.uint32(0), {})
 
 
 def _chunk(job: Job, start: int, device: Any) -> Values:

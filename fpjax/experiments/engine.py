@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fpjax.experiments import limits
-from fpjax.experiments.chunks import Job, Span, Values
+from fpjax.experiments.chunks import Job, Span, Values, rehearse
 from fpjax.experiments.experiment import Experiment, SweepError, SweepWarning, find
 from fpjax.experiments.result import Collector, SweepResult
 from fpjax.experiments.scenario import MAX_DRAWS, Scenario, resolve, whole
@@ -82,6 +82,9 @@ def _plan(experiment: Experiment, scenario: Scenario, pool: Workers, chunk_size:
         traced = {name: value for name, value in point.items() if isinstance(value, float)}
         fixed = {name: value for name, value in settings.items() if name not in traced}
         jobs.append(Job(experiment, tuple(fixed.items()), tuple(traced.items()), scenario.seed, size))
+    # A mistyped method at the end of the grid must not show only after hours.
+    for job in list({job.fixed: job for job in jobs}.values())[1:]:
+        rehearse(job)
     pool.reserve(largest)
     return jobs
 

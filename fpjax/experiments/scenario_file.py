@@ -21,6 +21,7 @@ _LOOKALIKES = (
     | str.maketrans(dict.fromkeys("\u2013\u2212", "-"))
 )
 _HINTS = (
+    (r"^```", "Remove the Markdown fence."),
     (r"^\s*(%|;|//)", "Comments start with #."),
     (r"^[^=]*:", "Write name = value."),
     (r";\s*$", "Remove the semicolon."),

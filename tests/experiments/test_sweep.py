@@ -69,6 +69,14 @@ def test_a_model_may_branch_on_a_swept_float():
     assert [point["value"].mean for point in points] == [0, 1]
 
 
+def test_a_value_that_the_model_rejects_fails_before_any_work():
+    def choosy(gain, method):
+        return {"value": {"best": gain.max(1), "worst": gain.min(1)}[method]}
+
+    with pytest.raises(KeyError, match="wurst"):
+        sweep(Experiment(generate, choosy), {"method": ["best", "wurst"]}, draws=4, progress=pytest.fail)
+
+
 def test_bad_draws_are_counted_and_reported(gains):
     def flawed(gain):
         first = np.asarray(gain)[:, 0]
