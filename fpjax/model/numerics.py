@@ -1,0 +1,156 @@
+"""Fragile arithmetic, kept in one place. Each guard protects the operand, so gradients stay finite."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a JAX tracer, and so has no value to inspect."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_inexact(value: Any) -> Array:
+    """The value as a floating or complex array. A Python number stays weakly typed."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
+
+
+def broadcast(*values: Any) -> list[Array]:
+    """NumPy broadcasting, spelled out so that it also works with rank promotion forbidden."""
+    return jnp.broadcast_arrays(*(jnp.asarray(value) for value in values))
+
+
+def times(left: Any, right: Any) -> Array:
+    """The broadcast product."""
+    return jnp.multiply(*broadcast(left, right))
+
+
+def floor_of(dtype: Any) -> float:
+    """A positive number that is negligible, yet can be squared and divided by."""
+    return math.sqrt(float(jnp.finfo(dtype).tiny))
+
+
+@jax.custom_jvp
+def divide(numerator: Array, denominator: Array) -> Array:
+    """A/B, and NaN unless B > 0, so that no step crosses a pole.
+
+    The derivative never squares B, which would underflow for gains of 1e-20 in float32.
+    """
+    return numerator * jnp.where(denominator > 0, 1 / denominator, jnp.nan)
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    numerator, denominator = primals
+    quotient = divide(numerator, denominator)
+    return quotient, (tangents[0] - quotient * tangents[1]) * (1 / denominator)
+
+
+@jax.custom_jvp
+def log1p(r: Array) -> Array:
+    """log(1 + r), to two units in the last place.
+
+    XLA's CPU backend calls the scalar C library for a float64 logarithm. This series vectorises:
+    with 1 + r = 2ᵉ·m and m in [√½, √2), log m = 2·atanh((m − 1)/(m + 1)).
+    """
+    if r.dtype != jnp.float64:
+        return jnp.log1p(r)
+    whole = 1 + r
+    bits = lax.bitcast_convert_type(whole, jnp.int64)
+    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    excess = jnp.where(exponent == 0, r, mantissa - 1)
+    argument = excess / (2 + excess)
+    series: Any = 2 / 21
+    for odd in range(19, 0, -2):
+        series = series * (argument * argument) + 2 / odd
+    result = exponent.astype(jnp.int32).astype(r.dtype) * math.log(2) + argument * series
+    edge = jnp.where(whole == 0, -jnp.inf, jnp.where(whole > 0, whole, jnp.nan))
+    return jnp.where((whole > 0) & (whole < jnp.inf), result, edge)
+
+
+@log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1p(primals[0]), tangents[0] / (1 + primals[0])
+
+
+def concave_root(value: Array) -> Array:
+    """√value, continued by its chord below eps²: concave, no larger than the root, of finite slope."""
+    eps = float(jnp.finfo(value.dtype).eps)
+    small = value < eps**2
+    return jnp.where(small, value / eps, jnp.sqrt(jnp.where(small, 1, value)))
+
+
+def norm(squared: Array) -> Array:
+    """The root of a sum of squares, with slope zero at zero."""
+    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose of the last two axes."""
+    return jnp.conj(jnp.swapaxes(matrix, -1, -2))
+
+
+def identity_like(matrix: Array) -> Array:
+    """Identity matrices with the shape and dtype of a stack of square matrices."""
+    return jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+
+
+def real_trace(matrix: Array) -> Array:
+    """The trace of Hermitian matrices."""
+    return jnp.real(jnp.trace(matrix, axis1=-2, axis2=-1))
+
+
+def whiten(positive: Array, right: Array) -> Array:
+    """C⁻¹·right, with C the Cholesky factor of a positive definite matrix; NaN if it is not one."""
+    if positive.shape[-1] == 1:
+        return right * lax.rsqrt(jnp.real(positive))
+    return solve_triangular(jnp.linalg.cholesky(positive), right, lower=True)
+
+
+def solve_positive(positive: Array, right: Array) -> Array:
+    """positive⁻¹·right for positive definite matrices; NaN for others."""
+    if positive.shape[-1] == 1:
+        return right * divide(jnp.ones(positive.shape, jnp.real(positive).dtype), jnp.real(positive))
+    factor = jnp.linalg.cholesky(positive)
+    return solve_triangular(adjoint(factor), solve_triangular(factor, right, lower=True), lower=False)
+
+
+def logdet1p(matrix: Array) -> Array:
+    """log det(I + R) for Hermitian R, accurate also when R is far below rounding against I."""
+    if matrix.shape[-1] == 1:
+        return log1p(jnp.real(matrix[..., 0, 0]))
+    below = jnp.tril(jnp.linalg.cholesky(identity_like(matrix) + matrix), -1)
+    pivots_less_one = jnp.real(jnp.diagonal(matrix, axis1=-2, axis2=-1) - (below * jnp.conj(below)).sum(-1))
+    return log1p(pivots_less_one).sum(-1)
+
+
+def project_simplex(point: Array, total: Array, metric: Array) -> Array:
+    """The nearest point with x ≥ 0 and Σx = total along the last axis, in the norm Σ (·)²/metric.
+
+    `total` has a last axis of length one. The answer is max(point − metric·level, 0) for one level.
+    """
+    exit_level = lax.stop_gradient(point / metric)
+    order = jnp.argsort(-exit_level, axis=-1)
+
+    def ranked(values: Array) -> Array:
+        return jnp.take_along_axis(lax.stop_gradient(values), order, axis=-1)
+
+    levels = (jnp.cumsum(ranked(point), -1) - total) / jnp.cumsum(ranked(metric), -1)
+    last_kept = jnp.where(ranked(exit_level) > levels, ranked(exit_level), jnp.inf).min(-1, keepdims=True)
+    kept = exit_level >= jnp.minimum(last_kept, exit_level.max(-1, keepdims=True))
+
+    def kept_sum(values: Array) -> Array:
+        return jnp.where(kept, values, 0).sum(-1, keepdims=True)
+
+    x = point - metric * (kept_sum(point) - total) / kept_sum(metric)
+    x = jnp.where(kept & (x > 0), x, 0)
+    # Far from the set the subtraction above cancels; rescaling restores the sum.
+    reached = x.sum(-1, keepdims=True)
+    share = jnp.where(reached > 0, x / jnp.where(reached > 0, reached, 1), kept / kept_sum(jnp.ones_like(x)))
+    return share * total

@@ -1,0 +1,8 @@
+"""Feasible sets."""
+
+from fpjax.model.sets.ball import Ball
+from fpjax.model.sets.box import Box
+from fpjax.model.sets.projection import Projection
+from fpjax.model.sets.simplex import Budget, Simplex
+
+__all__ = ["Ball", "Box", "Budget", "Projection", "Simplex"]

@@ -1,0 +1,92 @@
+"""Limits on a Euclidean norm."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpjax.model.layout import Layout
+from fpjax.model.numerics import floor_of, norm
+from fpjax.model.sets import base
+from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.groups import Axis, Rows
+
+
+class Ball(Set):
+    """‖x‖ ≤ radius, over all the elements of a real or complex pytree. A power limit P is `Ball(√P)`.
+
+    For one array x, `axis=` takes the norm along those axes only, with a radius for each slice.
+    `groups=` then pools slices: it gives each an index into a one-dimensional `radius`.
+    """
+
+    parameters = ("radius", "groups")
+    settings = ("axis",)
+
+    def __init__(self, radius: Any = 1.0, *, axis: Axis = None, groups: Any = None) -> None:
+        self.radius, self.axis = base.parameter(radius), axis
+        self.groups = None if groups is None else jnp.asarray(groups)
+        base.require_nonnegative(self.radius, "fp.Ball: radius")
+
+    def bind(self, layout: Layout) -> Region:
+        rows = Rows(self.axis, layout, "fp.Ball")
+        if self.groups is None:
+            return BallRegion(rows, rows.limit(self.radius, "fp.Ball: radius"), None)
+        groups = base.spread(self.groups, rows.groups, jnp.int32, "fp.Ball: groups").ravel()
+        radius = jnp.asarray(self.radius, layout.dtype)
+        radius = radius.at[groups].get(mode="fill") if radius.ndim else jnp.broadcast_to(radius, groups.shape)
+        return BallRegion(rows, radius[:, None], groups[:, None] == groups[None, :])
+
+
+class BallRegion(Region):
+    def __init__(self, rows: Rows, radius: Array, together: Array | None) -> None:
+        self.rows, self.radius, self.together = rows, radius, together
+        self.valid = ((radius >= 0) & (radius < jnp.inf)).all()
+        self.width = jnp.where(radius > 0, radius, 1)
+
+    def _dot(self, left: Array, right: Array) -> Array:
+        each = (left * right).sum(1, keepdims=True)
+        return each if self.together is None else jnp.where(self.together, each.T, 0).sum(1, keepdims=True)
+
+    def _length(self, rows: Array) -> Array:
+        return norm(self._dot(rows / self.width, rows / self.width)) * self.width
+
+    def _on_boundary(self, length: Array) -> Array:
+        return length >= self.radius * (1 - 16 * jnp.finfo(length.dtype).eps)
+
+    def project(self, point: Array, metric: Array) -> Array:
+        rows = self.rows.gather(point)
+        length = self._length(rows)
+        outside = length > self.radius
+        return self.rows.scatter(rows * jnp.where(outside, self.radius / jnp.where(outside, length, 1), 1))
+
+    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
+        x, gradient = self.rows.gather(x), self.rows.gather(gradient)
+        length = self._length(x)
+        normal = x / jnp.where(length > 0, length, 1)
+        outward = jnp.where(self._on_boundary(length), jnp.maximum(self._dot(normal, gradient), 0), 0)
+        slope = jnp.where(self.radius > 0, gradient - outward * normal, 0)
+        # A ball far wider than x says nothing of its size.
+        lever = jnp.clip(1e4 * length, 1e-6 * self.width, self.width)
+        pull = slope * (lever / scale)
+        residual = jnp.sqrt(jnp.minimum(self._dot(pull, pull).max(), 1 / floor_of(x.dtype)))
+        slope = self.rows.scatter(slope)
+        return Local(self.rows.scatter(self.width**2), slope, residual)
+
+    def face(self, x: Array, target: Array, metric: Array) -> Face:
+        x, target = self.rows.gather(x), self.rows.gather(target)
+        length = self._length(x)
+        normal = x / jnp.where(length > 0, length, 1)
+        inward = self._dot(normal, target - x)
+        slack = 1e-6 * self._length(target - x) + 8 * jnp.finfo(x.dtype).eps * length
+        normal = jnp.where(self._on_boundary(length) & (inward >= -slack), normal, 0)
+
+        def tangent(vector: Array) -> Array:
+            rows = self.rows.gather(vector)
+            return self.rows.scatter(rows - self._dot(normal, rows) * normal)
+
+        return Face(tangent, tangent)
+
+    def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
+        rows = self.rows.gather(jax.scipy.special.ndtri(uniform))
+        return self.rows.scatter(rows * self.radius / jnp.sqrt(self._dot(rows, rows)))

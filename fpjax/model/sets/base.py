@@ -1,0 +1,158 @@
+"""What the solver asks of a feasible set.
+
+A `Set` is what users write. Bound to a variable it gives a `Region`, which acts on the variable's
+flat real view. Projections are taken in a diagonal metric and have slope exactly zero on a bound,
+as the solver's scaling and the implicit derivatives need; `optax.projections` offers neither.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpjax.model.layout import Layout
+from fpjax.model.numerics import as_inexact, is_traced
+
+
+class Local(NamedTuple):
+    """The geometry at a feasible point, given the gradient there."""
+
+    metric: Array
+    """A positive step scale for each coordinate, in squared units of x."""
+    slope: Array
+    """The gradient less its part across an active curved or coupling boundary."""
+    residual: Array
+    """The first-order gain still open, relative to the objective's scale: zero iff stationary."""
+    push: Array | None = None
+    """The vector to step along before projecting, where that is not `slope`."""
+
+    @property
+    def ascent(self) -> Array:
+        return self.slope if self.push is None else self.push
+
+
+class Face(NamedTuple):
+    """The projector onto the directions that keep the active constraints active, and its transpose."""
+
+    tangent: Callable[[Array], Array]
+    cotangent: Callable[[Array], Array]
+
+
+class Region(ABC):
+    """A set on flat real vectors.
+
+    `unit` is a typical size of each coordinate. Only regions that are not `sized` need it.
+    """
+
+    sized: bool = True
+    """Whether the region's own extent tells the size of x."""
+    valid: Any = True
+    """False when the parameters make the set empty or undefined."""
+
+    @abstractmethod
+    def project(self, point: Array, metric: Array) -> Array:
+        """The nearest feasible point in the norm Σ (·)²/metric, for a metric from `local`, or ones."""
+
+    @abstractmethod
+    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
+        """The geometry at x, for an objective whose typical change is `scale` > 0."""
+
+    @abstractmethod
+    def face(self, x: Array, target: Array, metric: Array) -> Face:
+        """The face on which the step from x to `target` lands when projected."""
+
+    @abstractmethod
+    def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
+        """A point spread over the set (or around x, if it is unbounded), from numbers in (0, 1)."""
+
+
+class Set(ABC):
+    """A feasible set for `over=`. Sets are pytrees, so their parameters can be traced and batched."""
+
+    parameters: tuple[str, ...] = ()
+    settings: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        def flatten(self: Set) -> tuple[list[Any], tuple[Any, ...]]:
+            return [getattr(self, n) for n in cls.parameters], tuple(getattr(self, n) for n in cls.settings)
+
+        def unflatten(settings: tuple[Any, ...], parameters: Any) -> Set:
+            self = object.__new__(cls)
+            vars(self).update(zip(cls.parameters + cls.settings, (*parameters, *settings), strict=True))
+            return self
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(repr(getattr(self, name)) for name in self.parameters)})"
+
+    @abstractmethod
+    def bind(self, layout: Layout) -> Region:
+        """This set for variables of the given layout."""
+
+    def project(self, x: Any) -> Any:
+        """The nearest point of the set to the pytree x."""
+        x = jax.tree.map(as_inexact, x)
+        layout = Layout.of(x, jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype)
+        point = layout.flatten(x)
+        return layout.unflatten(self.bind(layout).project(point, jnp.ones_like(point)))
+
+
+def parameter(value: Any) -> Any:
+    """A set's parameter, with a list of numbers read as an array."""
+    if isinstance(value, list | tuple) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(value)):
+        return np.asarray(value, float)
+    return value
+
+
+def require_nonnegative(value: Any, name: str) -> None:
+    """Refuse a size that is negative or not finite. In a batch, only if no entry is usable."""
+    if not is_traced(value):
+        array = np.asarray(value)
+        if array.size and not (np.isfinite(array) & (array >= 0)).any():
+            raise ValueError(f"{name} must be finite and at least 0, in linear units; got {value}.")
+
+
+def require_real(layout: Layout, name: str) -> None:
+    if any(layout.is_complex):
+        raise TypeError(f"fp.{name} is for real variables, and x0 is complex; use fp.Ball or fp.Projection.")
+
+
+def spread(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Array:
+    """A parameter broadcast to a shape, or an error that names it."""
+    try:
+        return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
+    except ValueError:
+        raise ValueError(f"{name} has shape {jnp.shape(value)}, which does not fit {shape}.") from None
+
+
+def extent(x: Array, unit: Array) -> Array:
+    """The size of x in a region that does not bound it."""
+    return jnp.maximum(jnp.abs(x).max(), unit)
+
+
+def scatter_around(uniform: Array, x: Array, unit: Array) -> Array:
+    """A normal draw about x, as wide as x is large."""
+    return x + extent(x, unit) * jax.scipy.special.ndtri(uniform)
+
+
+def positive_metric(x: Array, pull: Array, width: Array) -> Array:
+    """Steps in proportion to x ≥ 0, as in the multiplicative updates of FP, with a floor to leave zero.
+
+    `pull` is |gradient|·width/scale. Where it is large the objective changes within a small part of
+    the width, and the floor shrinks to match.
+    """
+    return width * (x + width * (1e-2 / jnp.maximum(pull, 10)))
+
+
+def open_gain(pull: Array, room: Array) -> Array:
+    """The residual of one coordinate that can still move by the share `room` of its range.
+
+    It is at least the unit projected-gradient step, min(pull, room), and at least the gain that the
+    whole move promises, pull·room. The first alone would pass a power of 1e-9 that costs a whole bit.
+    """
+    return jnp.where(room == 0, 0, jnp.maximum(jnp.minimum(pull, room), pull * room))

@@ -1,0 +1,99 @@
+"""Bounds on each coordinate."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpjax.model.layout import Layout, join
+from fpjax.model.numerics import is_traced
+from fpjax.model.sets import base
+from fpjax.model.sets.base import Face, Local, Region, Set
+
+
+class Box(Set):
+    """lo ≤ x ≤ hi for real x.
+
+    Each bound is a scalar, an array that broadcasts to x, or a pytree like x. None or an infinity
+    leaves that side open.
+    """
+
+    parameters = ("lo", "hi")
+    settings = ("positive_range",)
+
+    def __init__(self, lo: Any = None, hi: Any = None) -> None:
+        self.lo = -np.inf if lo is None else base.parameter(lo)
+        self.hi = np.inf if hi is None else base.parameter(hi)
+        # Known before tracing, this spares the solver the work for open and signed ranges.
+        self.positive_range = False
+        if not is_traced((self.lo, self.hi)):
+            lows, highs = ([np.asarray(b) for b in jax.tree.leaves(side)] for side in (self.lo, self.hi))
+            if len(lows) == len(highs) == 1 and not (lows[0] <= highs[0]).any():
+                raise ValueError(f"fp.Box is empty: lo ({lo}) must not exceed hi ({hi}).")
+            self.positive_range = all((b >= 0).all() for b in lows) and all(
+                np.isfinite(b).all() for b in highs
+            )
+
+    def bind(self, layout: Layout) -> Region:
+        base.require_real(layout, "Box")
+        lo, hi = flat_bound(self.lo, layout, "fp.Box: lo"), flat_bound(self.hi, layout, "fp.Box: hi")
+        return BoxRegion(lo, hi, self.positive_range)
+
+
+def flat_bound(bound: Any, layout: Layout, name: str) -> Array:
+    """One bound for each coordinate of the flat view."""
+    whole = jax.tree.structure(bound) == jax.tree.structure(0)
+    bounds = [bound] * len(layout.shapes) if whole else layout.treedef.flatten_up_to(bound)
+    return join(
+        [
+            base.spread(b, shape, layout.dtype, name).ravel()
+            for b, shape in zip(bounds, layout.shapes, strict=True)
+        ]
+    )
+
+
+class BoxRegion(Region):
+    def __init__(self, lo: Array, hi: Array, positive_range: bool = False) -> None:
+        self.lo, self.hi = lo, hi
+        self.sized = positive_range
+        self.valid = (lo <= hi).all()
+
+    def project(self, point: Array, metric: Array) -> Array:
+        return jnp.where(point <= self.lo, self.lo, jnp.where(point >= self.hi, self.hi, point))
+
+    def _width(self, x: Array, unit: Array) -> Array:
+        width = self.hi - self.lo
+        if not self.sized:
+            # Bounds far from a signed x say nothing of its size, nor does an open side.
+            own_size = (self.lo >= 0) & (self.hi < jnp.inf)
+            width = jnp.where(own_size, width, jnp.minimum(width, base.extent(x, unit)))
+        return jnp.where(width > 0, width, 1)
+
+    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
+        width = self._width(x, unit)
+        pull = jnp.abs(gradient) * width * (1 / scale)
+        room = jnp.where(gradient > 0, self.hi - x, x - self.lo) * (1 / width)
+        metric = base.positive_metric(x, pull, width)
+        if not self.sized:
+            room = jnp.minimum(room, 1)
+            metric = jnp.where(self.lo >= 0, metric, width**2)
+        return Local(metric, gradient, base.open_gain(pull, room).max())
+
+    def face(self, x: Array, target: Array, metric: Array) -> Face:
+        free = (target > self.lo) & (target < self.hi)
+
+        def mask(vector: Array) -> Array:
+            return jnp.where(free, vector, 0)
+
+        return Face(mask, mask)
+
+    def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
+        width = self.hi - self.lo
+        if self.sized:
+            return self.lo + uniform * width
+        around = base.scatter_around(uniform, x, unit)
+        around = jnp.where(around < self.lo, 2 * self.lo - around, around)
+        around = jnp.where(around > self.hi, 2 * self.hi - around, around)
+        return jnp.where(jnp.isfinite(width), self.lo + uniform * width, around)

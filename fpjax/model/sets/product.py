@@ -1,0 +1,71 @@
+"""A pytree of sets, bound to a pytree variable."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpjax.model.layout import Layout, cut, join
+from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.projection import FreeRegion
+
+
+def bind(over: Any, x: Any, dtype: Any) -> "ProductRegion":
+    """The region for `over=`: a set, None for no limit, or a pytree of those that is a prefix of x."""
+    sets, treedef = jax.tree.flatten(over, is_leaf=lambda node: node is None or isinstance(node, Set))
+    for each in sets:
+        if not (each is None or isinstance(each, Set)):
+            raise TypeError(
+                f"over= takes sets such as fp.Box(lo, hi), or a pytree of them; got {type(each).__name__}."
+            )
+    try:
+        subtrees = treedef.flatten_up_to(x)
+    except ValueError:
+        raise ValueError(f"over= has the structure {treedef}, but x0 has {jax.tree.structure(x)}.") from None
+    regions: list[Region] = []
+    sizes: list[int] = []
+    for each, subtree in zip(sets, subtrees, strict=True):
+        layout = Layout.of(subtree, dtype)
+        if each is None:  # Free leaves may have different units, so each is a region of its own.
+            regions += [FreeRegion() for size in layout.sizes if size]
+            sizes += [size for size in layout.sizes if size]
+        elif layout.size:
+            regions.append(each.bind(layout))
+            sizes.append(layout.size)
+    return ProductRegion(regions, sizes)
+
+
+class ProductRegion(Region):
+    def __init__(self, regions: list[Region], sizes: list[int]) -> None:
+        self.regions, self.sizes = regions, sizes
+        self.sized = all(region.sized for region in regions)
+        self.valid = jnp.stack([jnp.asarray(region.valid) for region in regions]).all()
+
+    def _split(self, *vectors: Array) -> Iterator[tuple[Any, ...]]:
+        return zip(self.regions, *(cut(vector, self.sizes) for vector in vectors), strict=True)
+
+    def project(self, point: Array, metric: Array) -> Array:
+        return join([region.project(*parts) for region, *parts in self._split(point, metric)])
+
+    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
+        pieces = [region.local(at, g, scale, u) for region, at, g, u in self._split(x, gradient, unit)]
+        if len(pieces) == 1:
+            return pieces[0]
+        metric, slope, residual, _ = (list(column) for column in zip(*pieces, strict=True))
+        return Local(join(metric), join(slope), jnp.stack(residual).max(), join([p.ascent for p in pieces]))
+
+    def face(self, x: Array, target: Array, metric: Array) -> Face:
+        faces = [region.face(*parts) for region, *parts in self._split(x, target, metric)]
+
+        def blockwise(maps: tuple[Callable[[Array], Array], ...]) -> Callable[[Array], Array]:
+            return lambda vector: join(
+                [f(part) for f, part in zip(maps, cut(vector, self.sizes), strict=True)]
+            )
+
+        return Face(*(blockwise(maps) for maps in zip(*faces, strict=True)))
+
+    def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
+        drawn = join([region.sample(*parts) for region, *parts in self._split(uniform, x, unit)])
+        return self.project(drawn, jnp.ones_like(drawn))
