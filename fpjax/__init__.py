@@ -1,1 +1,60 @@
-"""Multi-ratio fractional programming on JAX."""
+"""Multi-ratio fractional programming on JAX: write the ratios, get a batched, differentiable solver."""
+
+from importlib.metadata import version
+
+from fpjax import transforms
+from fpjax.model.evaluation import evaluate
+from fpjax.model.expression import Constraint, Expression
+from fpjax.model.functions import (
+    apply,
+    inverse,
+    largest,
+    log,
+    log1m,
+    log1p,
+    logdet1p,
+    matrix_ratio,
+    plain,
+    ratio,
+    smallest,
+    total,
+    trace,
+    trace_inverse,
+)
+from fpjax.model.sets import Ball, Box, Budget, Projection, Simplex
+from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
+from fpjax.solver.solution import Solution, Status
+
+__version__ = version("fpjax")
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Budget",
+    "Constraint",
+    "Expression",
+    "Projection",
+    "Simplex",
+    "Solution",
+    "Status",
+    "apply",
+    "evaluate",
+    "inverse",
+    "largest",
+    "log",
+    "log1m",
+    "log1p",
+    "logdet1p",
+    "matrix_ratio",
+    "maximize",
+    "maximize_batch",
+    "minimize",
+    "minimize_batch",
+    "plain",
+    "ratio",
+    "smallest",
+    "total",
+    "trace",
+    "trace_inverse",
+    "transforms",
+]

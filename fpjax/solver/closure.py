@@ -1,0 +1,35 @@
+"""Closure conversion: the arrays that a function closes over, as explicit arguments."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax.extend import core
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A traced function without its constants. Call it as `traced(constants, *arguments)`."""
+
+    jaxpr: Any
+    outputs: Any
+
+    def __call__(self, constants: Any, *arguments: Any) -> Any:
+        function = core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, list(constants)))
+        return self.outputs.unflatten(function(*jax.tree.leaves(arguments)))
+
+
+def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[Any], Any]:
+    """The traced function, everything it closes over, and the shapes of its result.
+
+    `jax.closure_convert` leaves out what is batched but not differentiated; batching rules need both.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    constants = list(closed.consts)
+    jaxpr = closed.jaxpr
+    if getattr(jaxpr, "consts", None):  # From JAX 0.11 a jaxpr holds its constants; shed the tracers.
+        jaxpr = core.ClosedJaxpr(
+            jaxpr, [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.constvars]
+        )
+    return Traced(jaxpr, jax.tree.structure(shapes)), constants, shapes

@@ -1,0 +1,125 @@
+"""The one loop. A stage gives a start and a step; this driver counts, sets the status and batches."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fpjax.model.layout import cut
+from fpjax.solver import pool
+from fpjax.solver.landscape import Landscape
+from fpjax.solver.solution import INFEASIBLE, MAX_ITER, RUNNING, STALLED
+
+
+class Progress(NamedTuple):
+    """What stages hand to each other: the best point so far, and what is known of it."""
+
+    iterations: Array
+    value: Array
+    status: Array
+    residual: Array
+    violation: Array
+    peak_scale: Array
+    """The largest scale of the objective met on the way."""
+    x: Array
+    multipliers: Array
+
+
+def begin(landscape: Landscape, x: Array, status: Any = RUNNING) -> Progress:
+    """Progress at a feasible point that has not been evaluated yet."""
+    zero = jnp.zeros((), x.dtype)
+    return Progress(
+        iterations=jnp.int32(0),
+        value=zero - jnp.inf,
+        status=jnp.asarray(status, jnp.int32),
+        residual=zero + jnp.inf,
+        violation=zero,
+        peak_scale=zero,
+        x=x,
+        multipliers=landscape.first_multipliers(),
+    )
+
+
+def select(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` over pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def feasibility_tolerance(tol: float, eps: float) -> float:
+    """The largest relative violation that a point marked converged may have."""
+    return max(1e-2 * min(tol, 1e-4), 200 * eps)
+
+
+class Stage(ABC):
+    """One way to advance. A method is a sequence of stages, of which the last finishes every job."""
+
+    light: bool = False
+    """See `pool.Loop.light`."""
+    limit: Any
+    """The iteration at which the stage ends."""
+
+    @abstractmethod
+    def start(self, progress: Progress) -> Any:
+        """The stage's own state."""
+
+    @abstractmethod
+    def step(self, progress: Progress, scratch: Any) -> tuple[Progress, Any, Array]:
+        """One pass: new progress and state, and whether to hand an unfinished job to the next stage.
+
+        The first pass evaluates `progress.x` and is not an iteration. The stage counts iterations, never
+        lowers the value, and sets a final status when it has one.
+        """
+
+
+def _start(stage: Stage, progress: Progress) -> tuple[Array, Progress, Any]:
+    return progress.status != RUNNING, progress, stage.start(progress)
+
+
+def _step(stage: Stage, state: tuple[Array, Progress, Any]) -> tuple[Array, Progress, Any]:
+    ended, before, scratch = state
+    progress, scratch, hand_over = stage.step(before, scratch)
+    out_of_steps = (progress.iterations >= stage.limit) & (progress.residual < jnp.inf)
+    ends = hand_over | (progress.status != RUNNING) | out_of_steps
+    return ended | ends, select(ended, before, progress), scratch
+
+
+def run_nested(stage: Stage, progress: Progress) -> Progress:
+    """Run a stage inside another stage's step."""
+    return lax.while_loop(
+        lambda state: ~state[0], lambda state: _step(stage, state), _start(stage, progress)
+    )[1]
+
+
+def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Array]:
+    """Run a stage to its end. Under `vmap`, finished jobs make room for waiting ones."""
+    sizes = [1] * 7 + [progress.x.size, progress.multipliers.size]
+
+    def pack(progress: Progress) -> Array:
+        fields = [progress.status == RUNNING, *progress]
+        return jnp.concatenate([field.reshape(-1).astype(progress.x.dtype) for field in fields])
+
+    def unpack(record: Array) -> Progress:
+        parts = cut(record, sizes)[1:]
+        return Progress(
+            *(part.reshape(like.shape).astype(like.dtype) for part, like in zip(parts, progress, strict=True))
+        )
+
+    loop = pool.Loop(
+        start=lambda record: _start(stage, unpack(record)),
+        step=lambda state: _step(stage, state),
+        finish=lambda state: pack(state[1]),
+        light=stage.light,
+    )
+    record, history = pool.run(loop, pack(progress), history)
+    return unpack(record), history
+
+
+def close(progress: Progress, tol: float, eps: float) -> Progress:
+    """Give a status to jobs that ran out of iterations, and name every unmet constraint as such."""
+    status = jnp.where(progress.status == RUNNING, MAX_ITER, progress.status)
+    unmet = ((status == MAX_ITER) | (status == STALLED)) & ~(
+        progress.violation <= feasibility_tolerance(tol, eps)
+    )
+    return progress._replace(status=jnp.where(unmet, INFEASIBLE, status))

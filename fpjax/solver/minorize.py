@@ -1,0 +1,144 @@
+"""Minorisation–maximisation: build the surrogate at the current point, and maximise it exactly.
+
+A small step proves nothing, since a numerator near zero can barely grow. So the residual is the true
+problem's, and when the surrogate steps stall, or still crawl after `PURE_ITERATIONS`, the iteration
+ends with a few ascent steps on the true objective.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpjax.model.evaluation import evaluate
+from fpjax.model.expression import (
+    Expression,
+    MatrixOuter,
+    Outer,
+    Plain,
+    Ratio,
+    Scaled,
+    Smallest,
+    Total,
+    terms_of,
+)
+from fpjax.solver import loop
+from fpjax.solver.ascent import QuasiNewton
+from fpjax.solver.constrained import Multipliers
+from fpjax.solver.inner import maximize_with
+from fpjax.solver.landscape import Landscape, Model
+from fpjax.solver.loop import Progress, Stage, select
+from fpjax.solver.solution import CONVERGED, NON_FINITE, RUNNING, STALLED
+from fpjax.transforms.expressions import bound
+
+PURE_ITERATIONS = 100
+
+
+def finisher(landscape: Landscape, tol: float, limit: Any) -> Stage:
+    """The stage that takes any problem to the end."""
+    return (Multipliers if landscape.dual_count else QuasiNewton)(landscape, tol, limit)
+
+
+def _ratio_count(node: Expression) -> int:
+    """How many ratios Dinkelbach's transform would have to trade off against each other."""
+    match node:
+        case Outer(argument=argument) | Scaled(argument=argument) | Total(argument):
+            return _ratio_count(argument)
+        case Ratio():
+            return evaluate(node).size
+        case Smallest(arguments):
+            return max(len(terms_of(argument)) for argument in arguments)
+        case MatrixOuter():
+            return 2
+        case Plain():
+            return 0
+    return sum(map(_ratio_count, terms_of(node)))
+
+
+@dataclass(frozen=True)
+class Minorize(Stage):
+    landscape: Landscape
+    tol: float
+    limit: int
+    model: Model
+    method: str
+    inner: Any
+    closed_form: Callable[[Array], Array] | None = None
+
+    def start(self, progress: Progress) -> Array:
+        return jnp.array(True)
+
+    def _surrogate(self, x: Array) -> Landscape:
+        anchor, anchor_constraints = self.model(x)
+        if self.method == "dinkelbach" and _ratio_count(anchor) != 1:
+            raise ValueError(
+                "method='dinkelbach' is for one ratio, or fp.smallest or fp.largest of ratios; "
+                "use the default method or 'direct' for sums."
+            )
+        constraint_method = "dual" if self.method == "dual" else "direct"
+
+        def model(point: Array) -> tuple[Expression, tuple[Expression, ...]]:
+            objective, constraints = self.model(point)
+            pairs = zip(constraints, anchor_constraints, strict=True)
+            inside = tuple(bound(excess, held, False, constraint_method) for excess, held in pairs)
+            return bound(objective, anchor, True, self.method), inside
+
+        landscape = self.landscape
+        return Landscape(model, landscape.region, landscape.layout, x, landscape.unit)
+
+    def _maximize(self, progress: Progress, fresh: Array) -> Progress:
+        """Where the surrogate is greatest. With constraints, or as near to feasible as it allows."""
+        landscape = self.landscape
+        found = loop.begin(landscape, progress.x)._replace(
+            multipliers=progress.multipliers, peak_scale=progress.peak_scale
+        )
+        if self.closed_form is not None:
+            return found._replace(x=self.closed_form(progress.x))
+        surrogate = self._surrogate(progress.x)
+        if self.inner != "projected_gradient":
+            found = found._replace(x=maximize_with(self.inner, surrogate, progress.x, progress.multipliers))
+            if not landscape.dual_count:
+                return found
+        tol = (
+            max(min(1e-2 * self.tol, 1e-8), 100 * landscape.eps) if not landscape.dual_count else self.tol / 3
+        )
+        skipped = jnp.where(fresh, CONVERGED, RUNNING).astype(jnp.int32)
+        result = loop.run_nested(finisher(surrogate, tol, 1000), found._replace(status=skipped))
+        met = result.violation <= loop.feasibility_tolerance(self.tol, landscape.eps)
+        return found._replace(
+            x=result.x, multipliers=jnp.where(met, result.multipliers, landscape.first_multipliers())
+        )
+
+    def step(self, progress: Progress, fresh: Array) -> tuple[Progress, Array, Array]:
+        landscape = self.landscape
+        found = self._maximize(progress, fresh)
+        at = landscape.evaluate(found.x, landscape.dual_at(found.x, found.multipliers, 10.0)[0])
+        allowed = loop.feasibility_tolerance(self.tol, landscape.eps)
+        infeasible = progress.violation > allowed
+        gain = at.value - progress.value
+        slack = at.noise + (allowed * at.scale if landscape.dual_count else 0)
+        improved = jnp.where(
+            infeasible, at.violation < progress.violation, (gain >= -slack) & (at.violation <= allowed)
+        )
+        improved &= ~fresh & jnp.isfinite(at.gradient).all()
+        stay = found._replace(x=progress.x, multipliers=progress.multipliers)
+        found = select(improved, found, stay)
+
+        crawling = (progress.iterations >= PURE_ITERATIONS) & (
+            gain < 0.1 * at.scale * jnp.minimum(progress.residual, 1)
+        )
+        poor = jnp.where(infeasible, at.violation > 0.99 * progress.violation, (gain <= slack) | crawling)
+        rescue = ~fresh & (poor | ~improved)
+        budget = jnp.where(rescue, 3000 if landscape.dual_count else 200, 0)
+        result = loop.run_nested(finisher(landscape, self.tol, budget), found)
+
+        ended = (result.status == CONVERGED) | (result.status == NON_FINITE) | (result.status == STALLED)
+        result = result._replace(
+            iterations=progress.iterations + ~fresh,
+            value=result.value if landscape.dual_count else jnp.maximum(result.value, progress.value),
+            status=jax.lax.select(ended, result.status, jnp.int32(RUNNING)),
+        )
+        return result, jnp.array(False), jnp.array(False)

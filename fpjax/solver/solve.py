@@ -1,0 +1,142 @@
+"""One problem from start to `Solution`: choose the stages, run them from each start, attach derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fpjax.model.expression import Constraint, Expression, as_expression
+from fpjax.model.layout import Layout, cut
+from fpjax.model.sets.product import bind
+from fpjax.solver import implicit, loop
+from fpjax.solver import starts as starting
+from fpjax.solver.ascent import Spectral
+from fpjax.solver.landscape import Landscape, Model
+from fpjax.solver.loop import Progress, Stage
+from fpjax.solver.minorize import Minorize, finisher
+from fpjax.solver.problem import Options, Problem
+from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINITE, RUNNING, Solution, Status
+from fpjax.solver.starts import Starts
+
+SPECTRAL_PASSES = 150
+"""Passes of the cheap stage before a draw counts as ill-conditioned."""
+
+
+def constraints_of(returned: Any) -> tuple[Expression, ...]:
+    """The excesses of what `subject_to` returned."""
+    listed = returned if isinstance(returned, list | tuple) else [] if returned is None else [returned]
+    for index, constraint in enumerate(listed):
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                f"subject_to: item {index} is not a constraint. Compare an expression with >= or <=; for a "
+                "plain array write fp.plain(array) <= bound, or fp.total(array) <= bound for its sum."
+            )
+    return tuple(constraint.excess for constraint in listed)
+
+
+def _model(problem: Problem, objective: Callable[[Any], Any], layout: Layout) -> Model:
+    def model(point: Array) -> tuple[Expression, tuple[Expression, ...]]:
+        x = layout.unflatten(point)
+        expression = as_expression(objective(x))
+        constraints = constraints_of(problem.subject_to(x)) if problem.subject_to else ()
+        return expression if problem.maximize else -expression, constraints
+
+    return model
+
+
+def landscape_of(problem: Problem, x0: Any, dtype: Any) -> tuple[Landscape, Array]:
+    """The problem on the flat real view, and x0 projected into the set."""
+    layout = Layout.of(x0, dtype)
+    if not layout.size:
+        raise ValueError("x0 has no elements; there is nothing to optimise.")
+    region = bind(problem.over, x0, dtype)
+    x = layout.flatten(x0)
+    x = region.project(x, jnp.ones_like(x))
+    return Landscape(_model(problem, problem.objective, layout), region, layout, x), x
+
+
+def _stages(problem: Problem, landscape: Landscape, options: Options) -> list[Stage]:
+    tol, limit, layout = options.tolerance(landscape.dtype), options.limit(), landscape.layout
+
+    def minorize(method: str, limit: int) -> Stage:
+        model, step = _model(problem, problem.rewritten or problem.objective, layout), problem.step
+        closed_form = None
+        if step is not None and options.inner == "projected_gradient":
+
+            def closed_form(x: Array) -> Array:
+                return landscape.region.project(layout.flatten(step(layout.unflatten(x))), jnp.ones_like(x))
+
+        return Minorize(landscape, tol, limit, model, method, options.inner, closed_form)
+
+    if options.method != "accelerated":
+        return [minorize(options.method, limit)]
+    stages = [] if options.inner == "projected_gradient" else [minorize("direct", min(1, limit))]
+    if problem.first_stage is not None:
+        stages.append(problem.first_stage(landscape, options))
+    elif not landscape.dual_count and landscape.region.sized:
+        stages.append(Spectral(landscape, tol, min(SPECTRAL_PASSES, limit)))
+    return [stage for stage in stages if stage is not None] + [finisher(landscape, tol, limit)]
+
+
+def _search(
+    problem: Problem, landscape: Landscape, points: Array, starts: Starts, options: Options
+) -> tuple[Progress, Array]:
+    tol, region = options.tolerance(landscape.dtype), landscape.region
+
+    def begin(point: Array) -> tuple[Progress, Array]:
+        valid = problem.valid & region.valid & jnp.isfinite(point).all()
+        progress = loop.begin(landscape, point, jnp.where(valid, RUNNING, INVALID_INPUT))
+        return progress, jnp.zeros(options.limit() + 1 if options.history else 0, landscape.dtype)
+
+    def finish(progress: Progress, history: Array) -> tuple[Progress, Array]:
+        for stage in _stages(problem, landscape, options):
+            progress, history = loop.run(stage, progress, history)
+        return loop.close(progress, tol, landscape.eps), history
+
+    if len(points) == 1:
+        return finish(*begin(points[0]))
+    runs = jax.vmap(begin)(points)
+    if (
+        starts.screen
+        and starts.screen[1] < len(points)
+        and options.method == "accelerated"
+        and not landscape.dual_count
+    ):
+        passes, keep = starts.screen
+        glance = Spectral(landscape, tol, min(passes, options.limit()))
+        runs = starting.leaders(*jax.vmap(lambda *run: loop.run(glance, *run))(*runs), keep)
+    return starting.best(*jax.vmap(finish)(*runs), tol)
+
+
+def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Starts | None = None) -> Solution:
+    """Solve one problem in the real type `dtype`. Call it under `jit`, and under `vmap` for a batch."""
+    starts = starts or Starts()
+    landscape, x = landscape_of(problem, lax.stop_gradient(x0), dtype)
+    points = starting.given_points(starts, landscape.layout, x)
+    if starts.points is not None:
+        points = jax.vmap(lambda point: landscape.region.project(point, jnp.ones_like(point)))(points)
+    if starts.random:
+        points = jnp.concatenate([points, starting.random_points(starts, landscape, x)])
+    progress, history = _search(problem, landscape, lax.stop_gradient(points), starts, options)
+
+    failed = (progress.status == NON_FINITE) | (progress.status == INVALID_INPUT)
+    progress = progress._replace(value=jnp.where(failed, jnp.nan, progress.value))
+    x, multipliers, value = implicit.attach(landscape, progress, ~failed & (progress.status != INFEASIBLE))
+    sign = 1 if problem.maximize else -1
+    if options.history:
+        history = sign * jnp.where(jnp.arange(history.size) < progress.iterations, history, progress.value)
+    shapes = landscape.constraint_shapes
+    multipliers = cut(multipliers[: landscape.constraint_count], [math.prod(shape) for shape in shapes])
+    return Solution(
+        x=landscape.layout.unflatten(x),
+        value=sign * value,
+        converged=progress.status == CONVERGED,
+        status=Status(progress.status),
+        iterations=progress.iterations,
+        residual=progress.residual,
+        history=history if options.history else None,
+        multipliers=tuple(part.reshape(shape) for part, shape in zip(multipliers, shapes, strict=True)),
+    )
