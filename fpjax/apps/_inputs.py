@@ -1,0 +1,166 @@
+"""What every application does with its arguments: check them, line up their batch axes, and run."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpjax.model.numerics import is_traced
+from fpjax.solver import batch
+from fpjax.solver.api import real_dtype
+from fpjax.solver.solution import Solution
+
+ResultType = TypeVar("ResultType", bound=Solution)
+
+_FROM_DECIBELS = "If the values are in dB or dBm, convert them with 10 ** (value / 10)."
+
+
+class Rule(NamedTuple):
+    """What the entries of an argument must meet. Complex entries only have to be finite."""
+
+    holds: Callable[[Any], Any]
+    demand: str
+
+
+FINITE = Rule(lambda value: abs(value) < math.inf, "must be finite.")
+GAIN = Rule(
+    lambda value: (value >= 0) & (value < math.inf),
+    f"must hold finite power gains of at least 0, or complex channels. {_FROM_DECIBELS}",
+)
+POWER = Rule(
+    lambda value: (value >= 0) & (value < math.inf),
+    f"must be a finite linear power of at least 0. {_FROM_DECIBELS}",
+)
+NOISE = Rule(
+    lambda value: (value > 0) & (value < math.inf),
+    f"must be a finite linear power above 0; for a noiseless link use a tiny one. {_FROM_DECIBELS}",
+)
+NONNEGATIVE = Rule(lambda value: (value >= 0) & (value < math.inf), "must be finite and at least 0.")
+POSITIVE = Rule(lambda value: (value > 0) & (value < math.inf), "must be finite and above 0.")
+LOWER_LIMIT = Rule(lambda value: value < math.inf, "must be finite, or -inf for no limit.")
+
+
+class Input(NamedTuple):
+    """An argument. Its last `rank` axes belong to one draw, and any others to the batch."""
+
+    array: Any
+    rank: int
+    rule: Rule
+
+
+def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
+    """A NumPy or JAX array, or a Python float: its dtype is then taken from the other arguments."""
+    if type(value) in (int, float):
+        return float(value)
+    if not isinstance(value, np.ndarray | Array):
+        try:
+            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        except ValueError:
+            raise ValueError(f"{name} is ragged; give a rectangular array.") from None
+    if value.dtype.kind not in "biuf" + "c" * allow_complex:
+        raise TypeError(
+            f"{name} must be an array of {'' if allow_complex else 'real '}numbers, not of {value.dtype}."
+        )
+    return value
+
+
+def one_each(value: Any, name: str, count: int, of: str, rule: Rule) -> Input:
+    """A scalar, or one value for each of `count` things along the last axis."""
+    array = as_array(value, name)
+    shape = np.shape(array)
+    if shape and shape[-1] not in (1, count):
+        raise ValueError(
+            f"{name} has shape {shape}, but there are {count} {of}s. Give a scalar or one value per {of} "
+            f"on the last axis; for one value per draw, pass {name}[..., None]."
+        )
+    return Input(array, min(len(shape), 1), rule)
+
+
+def _holds(array: Any, rule: Rule) -> Any:
+    return (FINITE if np.iscomplexobj(array) else rule).holds(array)
+
+
+def _check(name: str, given: Input) -> None:
+    """Raise for a mistake that runs through the argument. A stray bad draw only gets a status."""
+    array = given.array
+    if isinstance(array, float):
+        if given.rule.holds(array):
+            return
+    elif isinstance(array, jax.core.Tracer) or not array.size:
+        return
+    array = np.asarray(array)
+    if array.dtype.kind != "c" and given.rule.holds(array.min()) and given.rule.holds(array.max()):
+        return
+    axes = tuple(range(array.ndim - given.rank, array.ndim))
+    wrong = ~_holds(array, given.rule)
+    misread = (wrong & np.isfinite(array)).any(axes)
+    if wrong.any(axes).all() or misread.sum() > max(1, misread.size // 100):
+        raise ValueError(f"{name} {given.rule.demand} Found {array[wrong].flat[0]}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Draw:
+    """One draw's work, with bad data replaced by ones so that it can spoil no value and no gradient."""
+
+    function: Callable[..., Any]
+    names: tuple[str, ...]
+    rules: tuple[Rule, ...]
+    dtype: Any
+
+    def __call__(self, *arrays: Any) -> Any:
+        complex_dtype = jnp.result_type(self.dtype, jnp.complex64)
+        cast = [
+            jnp.asarray(array).astype(complex_dtype if jnp.iscomplexobj(array) else self.dtype)
+            for array in arrays
+        ]
+        sound = [_holds(array, rule) for array, rule in zip(cast, self.rules, strict=True)]
+        valid = jnp.stack([each.all() for each in sound]).all()
+        safe = [jnp.where(each, array, 1) for each, array in zip(sound, cast, strict=True)]
+        return self.function(valid=valid, **dict(zip(self.names, safe, strict=True)))
+
+
+def run(function: Callable[..., Any], inputs: dict[str, Input | None]) -> Any:
+    """`function(valid=..., **inputs)` for each draw. Inputs that are None are left out.
+
+    `function` is a compilation key: a module-level function, or a frozen dataclass of static settings.
+    """
+    given = {name: each for name, each in inputs.items() if each is not None}
+    leading = {}
+    for name, each in given.items():
+        _check(name, each)
+        shape = getattr(each.array, "shape", ())
+        leading[name] = shape[: len(shape) - each.rank]
+    try:
+        shape = np.broadcast_shapes(*leading.values()) if any(leading.values()) else ()
+    except ValueError:
+        listed = ", ".join(f"{name} {axes}" for name, axes in leading.items() if axes)
+        raise ValueError(
+            f"The batch axes do not broadcast: {listed}. Put the draws on the leading axes."
+        ) from None
+
+    arrays = []
+    for name, (array, rank, _) in given.items():
+        if leading[name] and leading[name] != (math.prod(shape),):
+            core = array.shape[array.ndim - rank :]
+            xp = np if isinstance(array, np.ndarray) else jnp
+            array = xp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
+        arrays.append(array)
+    # The channel sets the precision; a list of weights must not widen a float32 batch.
+    draw = _Draw(function, tuple(given), tuple(each.rule for each in given.values()), real_dtype(arrays[0]))
+    result = batch.run(draw, arrays, [bool(axes) for axes in leading.values()])
+    if len(shape) > 1:
+        result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), result)
+    return result
+
+
+def report(
+    kind: type[ResultType], solution: Solution, valid: Array, *, x: Any, **measures: Array
+) -> ResultType:
+    """An application's result: the solution with x in the user's units, and NaN measures for a bad draw."""
+    masked = {name: jnp.where(valid, measure, jnp.nan) for name, measure in measures.items()}
+    return kind(**{**vars(solution), "x": x, **masked})

@@ -1,0 +1,296 @@
+"""Power control for secure transmission: L interfering links, the first K of them overheard.
+
+    maximise Σᵢ wᵢ·Rᵢ over 0 ≤ p ≤ p_max,    Rᵢ = log₂(1 + SINRᵢ) − log₂(1 + eavesdropper's SINRᵢ)
+
+Gains are powers, indexed [..., receiver, transmitter]; a complex array is a channel, and |h|² is taken.
+Eavesdropper k listens to transmitter k. Powers are linear, in any one unit, and rates in bit/s/Hz.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpjax.apps import _inputs, _links
+from fpjax.apps._inputs import Input
+from fpjax.apps._links import BITS, Receivers
+from fpjax.model.evaluation import evaluate
+from fpjax.model.expression import Expression
+from fpjax.model.functions import log1m, log1p, ratio
+from fpjax.solver.problem import Options, Problem
+from fpjax.solver.solution import Solution
+from fpjax.solver.solve import solve as solve_problem
+
+__all__ = ["Allocation", "Result", "evaluate_powers", "exhaustive", "linear_search", "max_power", "solve"]
+
+MOST_EXHAUSTIVE_LINKS = 6
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Result(Solution):
+    """A `Solution` whose x is the powers [..., L] and whose value is Σ w·R.
+
+    `rates` [..., L] are as the paper defines them, and can be negative: a link may be worth its
+    interference alone. `clipped_rates` are max(R, 0), and `clipped_value` is their weighted sum.
+    """
+
+    rates: Array
+    clipped_rates: Array
+    clipped_value: Array
+
+
+class Allocation(NamedTuple):
+    """Powers that were not optimised by the solver, and what they achieve; the fields are as in `Result`."""
+
+    x: Array
+    value: Array
+    rates: Array
+    clipped_rates: Array
+    clipped_value: Array
+
+
+class _Network:
+    def __init__(
+        self,
+        gain: Array,
+        noise: Array,
+        p_max: Array,
+        weights: Array | None = None,
+        eve_gain: Array | None = None,
+        eve_noise: Array | None = None,
+    ) -> None:
+        self.links, self.overheard = len(gain), 0 if eve_gain is None else len(eve_gain)
+        self.p_max = jnp.broadcast_to(p_max, (self.links,))
+        self.users = Receivers.of(gain, noise, p_max)
+        self.eves = (
+            None if eve_gain is None or eve_noise is None else Receivers.of(eve_gain, eve_noise, p_max)
+        )
+        self.weights = (
+            np.ones(self.links, p_max.dtype) if weights is None else jnp.broadcast_to(weights, (self.links,))
+        )
+
+    def objective(self, share: Array) -> Expression:
+        gained = BITS * self.weights * log1p(self.users.sinr(share))
+        if self.eves is None:
+            return gained
+        return gained - BITS * self.weights[: self.overheard] * log1p(self.eves.sinr(share))
+
+    def as_in_the_paper(self, share: Array) -> Expression:
+        """The same objective with −log(1 + r) written as log(1 − r/(1 + r)), as the direct method has it."""
+        gained = BITS * self.weights * log1p(self.users.sinr(share))
+        if self.eves is None:
+            return gained
+        leak = self.eves.signal(share)
+        return gained + BITS * self.weights[: self.overheard] * log1m(
+            ratio(leak, leak + self.eves.interference(share))
+        )
+
+    def rates(self, share: Array) -> Expression:
+        gained = BITS * log1p(self.users.sinr(share))
+        if self.eves is None:
+            return gained
+        rest = (0, self.links - self.overheard)
+        leak = ratio(
+            jnp.pad(self.eves.signal(share), rest),
+            jnp.pad(self.eves.interference(share), rest, constant_values=1),
+        )
+        return gained - BITS * log1p(leak)
+
+    def value(self, share: Array) -> Array:
+        return (self.weights * evaluate(self.rates(share))).sum()
+
+    def allocation(self, share: Array, valid: Array) -> Allocation:
+        rates = jnp.where(valid, evaluate(self.rates(share)), jnp.nan)
+        clipped = jnp.where(rates <= 0, 0, rates)
+        value, clipped_value = ((self.weights * each).sum() for each in (rates, clipped))
+        return Allocation(share * self.p_max, value, rates, clipped, clipped_value)
+
+
+def _read(
+    gain: Any, eve_gain: Any, noise: Any, eve_noise: Any, p_max: Any, weights: Any
+) -> dict[str, Input | None]:
+    inputs = _links.link_inputs(gain, noise, p_max, weights)
+    if eve_gain is None:
+        return inputs
+    eve_gain, links = _inputs.as_array(eve_gain, "eve_gain", allow_complex=True), _links.link_count(inputs)
+    shape = np.shape(eve_gain)
+    if shape == (0,):
+        return inputs
+    if len(shape) < 2 or shape[-1] != links or shape[-2] > links:
+        raise ValueError(
+            f"eve_gain must have shape [..., eavesdroppers, {links}] with at most {links} eavesdroppers, "
+            f"since gain has {links} links; got {shape}. Eavesdropper k listens to transmitter k."
+        )
+    if shape[-2]:
+        inputs["eve_gain"] = Input(eve_gain, 2, _inputs.GAIN)
+        eve_noise = _inputs.as_array(eve_noise, "eve_noise")
+        if np.shape(eve_noise)[-1:] == (links,):  # One per link: only the overheard links count.
+            eve_noise = eve_noise[..., : shape[-2]]
+        inputs["eve_noise"] = _inputs.one_each(
+            eve_noise, "eve_noise", shape[-2], "eavesdropper", _inputs.NOISE
+        )
+    return inputs
+
+
+@dataclass(frozen=True)
+class _Solve:
+    search: _links.Search
+
+    def __call__(
+        self,
+        valid: Array,
+        min_rate: Array | None = None,
+        x0: Array | None = None,
+        starts: Array | None = None,
+        **data: Array,
+    ) -> Result:
+        network, options = _Network(**data), self.search.options
+        problem = Problem(
+            network.objective,
+            over=_links.SHARES,
+            subject_to=None
+            if min_rate is None
+            else lambda share: [_links.at_least(network.rates(share), min_rate)],
+            valid=valid,
+            rewritten=network.as_in_the_paper if options.method == "direct" else None,
+        )
+        first, others = self.search.starts(
+            network.weights * jnp.log1p(network.users.own), network.p_max, x0, starts
+        )
+        solution = solve_problem(problem, first, first.dtype, options, others)
+        measures = network.allocation(solution.x, valid)._asdict()
+        return Result(**{**vars(solution), **measures, "value": solution.value})
+
+
+def solve(
+    gain: Any,
+    eve_gain: Any,
+    *,
+    noise: Any,
+    eve_noise: Any,
+    p_max: Any,
+    weights: Any = None,
+    min_rate: Any = None,
+    x0: Any = None,
+    starts: Any = "auto",
+    seed: int = 0,
+    method: str = "accelerated",
+    inner: Any = "projected_gradient",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    history: bool = False,
+) -> Result:
+    """Maximise the weighted sum of secrecy rates. Leading axes of any argument are a batch.
+
+    Args:
+        gain: [..., L, L], to the legitimate receivers.
+        eve_gain: [..., K, L] with K ≤ L, to the eavesdroppers; None for none.
+        noise, p_max, weights: scalars, or one per link on the last axis.
+        eve_noise: a scalar, or one per eavesdropper.
+        min_rate: the least secrecy rate, a scalar or one per link; -inf lifts the limit.
+        x0: the powers to start from. Giving it means one start.
+        starts: "auto" is full power and, for each of up to 31 links, that link on with the others at
+            0.1%. A count N is full power (or x0) and N − 1 random starts. An array is [..., starts, L].
+
+    The other options are those of `fpjax.maximize`.
+
+    >>> gain, eve_gain = [[1, 0.1], [0.09, 0.87]], [[0.5, 0.11], [0.13, 0.39]]
+    >>> round(float(solve(gain, eve_gain, noise=0.1, eve_noise=1, p_max=10).value), 4)
+    4.2404
+    """
+    inputs = _read(gain, eve_gain, noise, eve_noise, p_max, weights)
+    links = _links.link_count(inputs)
+    search, more = _links.read_search(links, x0, starts, seed, Options(method, inner, tol, max_iter, history))
+    if min_rate is not None:
+        more["min_rate"] = _inputs.one_each(min_rate, "min_rate", links, "link", _inputs.LOWER_LIMIT)
+    return _inputs.run(_Solve(search), inputs | more)
+
+
+def _given(valid: Array, powers: Array, **data: Array) -> Allocation:
+    network = _Network(**{**data, "p_max": powers})
+    return network.allocation(jnp.ones_like(network.p_max), valid)
+
+
+def evaluate_powers(
+    powers: Any, gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, weights: Any = None
+) -> Allocation:
+    """The rates at powers of your own, a scalar or [..., L]."""
+    inputs = _read(gain, eve_gain, noise, eve_noise, 1.0, weights)
+    inputs["powers"] = _inputs.one_each(powers, "powers", _links.link_count(inputs), "link", _inputs.POWER)
+    return _inputs.run(_given, inputs)
+
+
+def _full(valid: Array, **data: Array) -> Allocation:
+    return _given(valid, data["p_max"], **data)
+
+
+def max_power(
+    gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, p_max: Any, weights: Any = None
+) -> Allocation:
+    """The baseline in which every link sends at full power."""
+    return _inputs.run(_full, _read(gain, eve_gain, noise, eve_noise, p_max, weights))
+
+
+def _along_lines(valid: Array, **data: Array) -> Allocation:
+    network = _Network(**data)
+    first = np.arange(network.links) < network.overheard
+    groups = (
+        np.stack([first, ~first]) if first.any() and not first.all() else np.eye(network.links, dtype=bool)
+    )
+
+    def search(tuned: Array) -> tuple[Array, Array]:
+        level, value = _links.grid_search(
+            lambda at: network.value(jnp.where(tuned, at, 1)), 1, 24, 8, network.p_max.dtype
+        )
+        return jnp.where(tuned, level, 1), value
+
+    shares, values = jax.lax.map(search, jnp.asarray(groups))
+    return network.allocation(shares[jnp.argmax(values)], valid)
+
+
+def linear_search(
+    gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, p_max: Any, weights: Any = None
+) -> Allocation:
+    """The paper's baseline "max power and linear search".
+
+    The overheard links share one power level and the others another; one of the two is held at its limit
+    and the other searched. If all links or none are overheard, each link is searched in turn with the
+    rest at full power, and the best single change is kept.
+    """
+    return _inputs.run(_along_lines, _read(gain, eve_gain, noise, eve_noise, p_max, weights))
+
+
+@dataclass(frozen=True)
+class _Exhaustive:
+    points: int
+
+    def __call__(self, valid: Array, **data: Array) -> Allocation:
+        network = _Network(**data)
+        share, _ = _links.grid_search(network.value, network.links, self.points, 14, network.p_max.dtype)
+        return network.allocation(share, valid)
+
+
+def exhaustive(
+    gain: Any,
+    eve_gain: Any,
+    *,
+    noise: Any,
+    eve_noise: Any,
+    p_max: Any,
+    weights: Any = None,
+    points: int | None = None,
+) -> Allocation:
+    """The best powers on a grid with `points` levels a link, refined about the best cell. Up to 6 links."""
+    inputs = _read(gain, eve_gain, noise, eve_noise, p_max, weights)
+    links = _links.link_count(inputs)
+    points = min(256, int(1e6 ** (1 / links))) if points is None else points
+    if links > MOST_EXHAUSTIVE_LINKS or points < 4 or points**links > 2**30:
+        raise ValueError(
+            f"An exhaustive search takes up to {MOST_EXHAUSTIVE_LINKS} links, at least 4 points a link and "
+            f"2**30 points in all; got {links} links and {points} points. Use solve with many starts."
+        )
+    return _inputs.run(_Exhaustive(points), inputs)
