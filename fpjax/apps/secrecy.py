@@ -69,7 +69,7 @@ class _Network:
         self.eves = (
             None if eve_gain is None or eve_noise is None else Receivers.of(eve_gain, eve_noise, p_max)
         )
-        self.weights = (
+        self.weights: Any = (
             np.ones(self.links, p_max.dtype) if weights is None else jnp.broadcast_to(weights, (self.links,))
         )
 

@@ -11,7 +11,6 @@ from jax import Array
 
 from fpjax.model.numerics import as_inexact, times
 
-
 _STATIC = {"static": True}
 
 

@@ -90,6 +90,7 @@ class _Job:
 
 def _axes(axis: Any, tree: Any, name: str) -> list[int | None]:
     """The batch axis of each leaf, from a prefix as in `vmap`'s `in_axes`."""
+    treedef: Any
     axes, treedef = jax.tree.flatten(axis, is_leaf=lambda node: node is None)
     try:
         subtrees = treedef.flatten_up_to(tree)
@@ -130,10 +131,11 @@ def _call(
     leaf_axes = [axis for triple in named for axis in _axes(*triple)]
     leaf_axes += [None] * (len(leaves) - len(leaf_axes))
 
-    arrays, mapped, fixed = [], [], []
+    arrays: list[Any] = []
+    mapped, fixed = [], []
     for index, (leaf, axis) in enumerate(zip(leaves, leaf_axes, strict=True)):
         if isinstance(leaf, float | complex | np.ndarray | np.generic | jax.Array):
-            arrays.append(jnp.moveaxis(leaf, axis, 0) if axis else leaf)
+            arrays.append(jnp.moveaxis(jnp.asarray(leaf), axis, 0) if axis else leaf)
             mapped.append(axis is not None)
         elif isinstance(leaf, int | str) or callable(leaf):
             fixed.append((index, type(leaf), leaf))

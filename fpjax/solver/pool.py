@@ -45,9 +45,7 @@ def run(loop: Loop, record: Array, history: Array) -> tuple[Array, Array]:
     constants = list({id(constant): constant for group in groups for constant in group}.values())
     position = {id(constant): index for index, constant in enumerate(constants)}
     uses = [[position[id(constant)] for constant in group] for group in groups]
-    plan = _Plan(
-        *(_Piece(*pair) for pair in zip((start, step, finish), uses, strict=True)), state, loop.light
-    )
+    plan = _Plan(_Piece(start, uses[0]), _Piece(step, uses[1]), _Piece(finish, uses[2]), state, loop.light)
     operands = lax.stop_gradient([record, history, *map(jnp.asarray, constants)])
     return _batched(plan, (), [()] * len(constants))(*operands)
 

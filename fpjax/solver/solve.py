@@ -87,8 +87,12 @@ def _search(
     tol, region = options.tolerance(landscape.dtype), landscape.region
 
     def begin(point: Array) -> tuple[Progress, Array]:
-        valid = problem.valid & region.valid & jnp.isfinite(point).all()
-        progress = loop.begin(landscape, point, jnp.where(valid, RUNNING, INVALID_INPUT))
+        status = jnp.where(
+            region.feasible, jnp.where(jnp.isfinite(point).all(), RUNNING, INVALID_INPUT), INFEASIBLE
+        )
+        progress = loop.begin(
+            landscape, point, jnp.where(problem.valid & region.valid, status, INVALID_INPUT)
+        )
         return progress, jnp.zeros(options.limit() + 1 if options.history else 0, landscape.dtype)
 
     def finish(progress: Progress, history: Array) -> tuple[Progress, Array]:
@@ -129,7 +133,7 @@ def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Start
     if options.history:
         history = sign * jnp.where(jnp.arange(history.size) < progress.iterations, history, progress.value)
     shapes = landscape.constraint_shapes
-    multipliers = cut(multipliers[: landscape.constraint_count], [math.prod(shape) for shape in shapes])
+    parts = cut(multipliers[: landscape.constraint_count], [math.prod(shape) for shape in shapes])
     return Solution(
         x=landscape.layout.unflatten(x),
         value=sign * value,
@@ -138,5 +142,5 @@ def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Start
         iterations=progress.iterations,
         residual=progress.residual,
         history=history if options.history else None,
-        multipliers=tuple(part.reshape(shape) for part, shape in zip(multipliers, shapes, strict=True)),
+        multipliers=tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)),
     )

@@ -51,7 +51,9 @@ class Region(ABC):
     sized: bool = True
     """Whether the region's own extent tells the size of x."""
     valid: Any = True
-    """False when the parameters make the set empty or undefined."""
+    """False when the parameters leave the set undefined."""
+    feasible: Any = True
+    """False when the parameters are sound, but no point meets them all."""
 
     @abstractmethod
     def project(self, point: Array, metric: Array) -> Array:

@@ -42,6 +42,7 @@ class ProductRegion(Region):
         self.regions, self.sizes = regions, sizes
         self.sized = all(region.sized for region in regions)
         self.valid = jnp.stack([jnp.asarray(region.valid) for region in regions]).all()
+        self.feasible = jnp.stack([jnp.asarray(region.feasible) for region in regions]).all()
 
     def _split(self, *vectors: Array) -> Iterator[tuple[Any, ...]]:
         return zip(self.regions, *(cut(vector, self.sizes) for vector in vectors), strict=True)
