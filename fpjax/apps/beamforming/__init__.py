@@ -1,0 +1,20 @@
+"""Downlink beamforming for the weighted sum rate, with several cells, antennas and streams.
+
+    maximise Σₖ wₖ·log₂ det(I + VₖᴴHₖᴴ·Nₖ⁻¹·HₖVₖ),    with Σ ‖Vₖ‖² ≤ p_max over each base station's users
+
+Hₖ is the channel to user k from its base station, and Nₖ the covariance of its noise and interference.
+Channels are amplitudes, indexed [..., user, base station, rx antenna, tx antenna], with y = Hx. Beams V
+are [..., user, tx antenna, stream]. Powers are linear, in any one unit, and rates in bit/s/Hz.
+"""
+
+from fpjax.apps.beamforming._api import (
+    Allocation,
+    Result,
+    evaluate_beams,
+    maximum_ratio,
+    solve,
+    wmmse,
+    zero_forcing,
+)
+
+__all__ = ["Allocation", "Result", "evaluate_beams", "maximum_ratio", "solve", "wmmse", "zero_forcing"]

@@ -1,0 +1,102 @@
+"""Linear algebra on stacks of matrices. Tiny ones are unrolled, since a LAPACK call for each is slow."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from fpjax.model.numerics import adjoint
+
+UNROLLED = 4
+"""The largest order that is unrolled."""
+
+
+def squared(array: Array) -> Array:
+    """|array|², element by element."""
+    return array.real**2 + array.imag**2
+
+
+def scaled(array: Array, factor: Array) -> Array:
+    """A complex array times a real one, at half the cost of a complex product."""
+    return lax.complex(array.real * factor, array.imag * factor)
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right."""
+    if left.shape[-1] <= UNROLLED:
+        terms = [left[..., :, i, None] * right[..., None, i, :] for i in range(left.shape[-1])]
+        return sum(terms[1:], terms[0])
+    if min(left.shape[-2], right.shape[-1]) <= 2:
+        return (left[..., :, None, :] * jnp.swapaxes(right, -1, -2)[..., None, :, :]).sum(-1)
+    return jnp.matmul(left, right, precision="highest")
+
+
+def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """matrix + diag(diagonal), for a diagonal of shape [..., n] or [..., 1]."""
+    identity = np.eye(matrix.shape[-1], dtype=bool).reshape((1,) * (matrix.ndim - 2) + matrix.shape[-2:])
+    return matrix + jnp.where(identity, diagonal[..., None], 0)
+
+
+def _from(index: int, column: Array) -> Array:
+    """The column with zeros above `index`."""
+    return jnp.where(lax.broadcasted_iota(int, column.shape, column.ndim - 2) >= index, column, 0)
+
+
+def cholesky(positive: Array) -> Array:
+    """The lower triangular C with C·Cᴴ = positive."""
+    if positive.shape[-1] > UNROLLED:
+        return lax.linalg.cholesky(positive, symmetrize_input=False)
+    columns: list[Array] = []
+    for j in range(positive.shape[-1]):
+        column = positive[..., :, j, None]
+        for earlier in columns:
+            column -= earlier * jnp.conj(earlier[..., j, None, :])
+        columns.append(_from(j, scaled(column, 1 / jnp.sqrt(column[..., j, None, :].real))))
+    return jnp.concatenate(columns, -1)
+
+
+def covariance_factor(rows: Array) -> Array:
+    """The Cholesky factor of I + rows·rowsᴴ.
+
+    Gram–Schmidt on [rows, I] never forms the product, in which strong interference would round off the
+    noise in the direction that the receiver listens to.
+    """
+    size = rows.shape[-2]
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=rows.dtype), (*rows.shape[:-1], size))
+    if size > UNROLLED:
+        return cholesky(identity + product(rows, adjoint(rows)))
+    rest, columns = jnp.concatenate([rows, identity], -1), []
+    for j in range(size):
+        row = rest[..., j, None, :]
+        unit = scaled(row, 1 / jnp.sqrt(squared(row).sum(-1, keepdims=True)))
+        columns.append(_from(j, (rest * jnp.conj(unit)).sum(-1, keepdims=True)))
+        rest -= columns[-1] * unit
+    return jnp.concatenate(columns, -1)
+
+
+def _substitute(triangle: Array, right: Array, lower: bool) -> Array:
+    size = triangle.shape[-1]
+    if size > UNROLLED:
+        return solve_triangular(triangle, right, lower=lower)
+    found: dict[int, Array] = {}
+    for i in range(size) if lower else reversed(range(size)):
+        row = right[..., i, None, :]
+        for j, known in found.items():
+            row -= triangle[..., i, j, None, None] * known
+        found[i] = scaled(row, 1 / triangle[..., i, i, None, None].real)
+    return jnp.concatenate([found[i] for i in range(size)], -2)
+
+
+def forward(factor: Array, right: Array) -> Array:
+    """C⁻¹·right, for a Cholesky factor C."""
+    return _substitute(factor, right, True)
+
+
+def backward(factor: Array, right: Array) -> Array:
+    """C⁻ᴴ·right, for a Cholesky factor C."""
+    return _substitute(adjoint(factor), right, False)
+
+
+def solve(factor: Array, right: Array) -> Array:
+    """(C·Cᴴ)⁻¹·right, for a Cholesky factor C."""
+    return backward(factor, forward(factor, right))
