@@ -1,6 +1,12 @@
-"""The linear solve behind implicit derivatives."""
+"""The linear system behind implicit derivatives: v − P·M·v = right, or its transpose.
+
+M is the derivative of a gradient step, and P that of the projection which follows it. P is symmetric,
+and so is M unless there are multipliers. The system is singular when the solution is not isolated, as
+for a waveform that is fixed only up to a phase; every method here keeps such directions bounded.
+"""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,33 +15,94 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
 LARGEST_DENSE = 2048
+LARGEST_DENSE_SYMMETRIC = 256
 REFINEMENTS = 4
 
 Operator = Callable[[Array], Array]
 
 
-def solve_shifted(operator: Operator, right: Array, shift: Array, definite: bool) -> Array:
-    """Solve operator(v) = right, for an operator whose eigenvalues have non-negative real parts.
+class System(NamedTuple):
+    step: Operator
+    """M."""
+    face: Operator
+    """P."""
+    shift: Any
+    """Eigenvalues below this are taken for zero."""
 
-    A waveform is fixed only up to a phase, so the operator can be singular, or nearly so by an amount
-    that depends on the residual of the solve. Iterated Tikhonov regularisation, with a shift of that
-    size, leaves such directions bounded and solves the others to (shift/eigenvalue)^REFINEMENTS.
+    def __call__(self, vector: Array) -> Array:
+        return vector - self.face(self.step(vector))
+
+
+class Method(NamedTuple):
+    solve: Callable[[System, Array, bool, Any], Array]
+    """(system, right, whether transposed, the residual norm that is enough) → v."""
+    work: int
+    """About how many numbers a solve holds."""
+    light: bool
+
+
+def choose(size: int, symmetric: bool, singular: bool) -> Method:
+    """The method for a system of this size. `singular` says that flat directions are to be expected."""
+    if symmetric and not (singular and size <= LARGEST_DENSE_SYMMETRIC):
+        return Method(_conjugate_residual, 12 * size, True)
+    if size <= LARGEST_DENSE:
+        return Method(_dense, 4 * size**2, False)
+    return Method(_restarted, 200 * size, False)
+
+
+def _conjugate_residual(system: System, right: Array, transposed: bool, enough: Any) -> Array:
+    """Solve for u in the symmetric (P − P·M·P)·u, which takes about one pass per coordinate off its bounds.
+
+    Unlike conjugate gradients, the residual never grows, also at a saddle or when no solution exists.
     """
+    step, face, shift = system
+    first = face(right if transposed else step(right))
+    size = jnp.abs(first).max()
+    size = jnp.where(size > 0, size, 1)  # Cotangents come in any unit, and their squares must not underflow.
+    first = first / size
+    enough = jnp.maximum(enough / size, float(jnp.finfo(right.dtype).eps) ** 0.6) ** 2
 
-    def solve(apply: Operator, right: Array) -> Array:
-        if right.size <= LARGEST_DENSE:
-            identity = jnp.eye(right.size, dtype=right.dtype)
-            factors = lu_factor(jax.vmap(apply, 1, 1)(identity) + shift * identity)
+    def dot(left: Array, right: Array) -> Array:
+        return (left * right).sum()
 
-            def inverse(vector: Array) -> Array:
-                return lu_solve(factors, vector)
-        else:
+    def one_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, passes, answer, residual, direction, image, before = state
+        pushed = face(residual - step(face(residual)))
+        energy = dot(residual, pushed)
+        direction, image = residual + energy / before * direction, pushed + energy / before * image
+        length = energy / dot(image, image)
+        curved = (dot(pushed, pushed) > shift**2 * dot(residual, residual)) & jnp.isfinite(length)
+        answer = jnp.where(curved, answer + length * direction, answer)
+        residual = residual - length * image
+        going = curved & (dot(residual, residual) > enough) & (passes < 20 * right.size + 20)
+        return going, passes + 1, answer, residual, direction, image, energy
 
-            def inverse(vector: Array) -> Array:
-                tol = float(jnp.finfo(right.dtype).eps) ** 0.6
-                return gmres(lambda v: apply(v) + shift * v, vector, tol=tol, restart=200, maxiter=20)[0]
+    zero = jnp.zeros_like(right)
+    state = dot(first, first) > enough, jnp.int32(0), zero, first, zero, zero, jnp.ones_like(size)
+    within = face(lax.while_loop(lambda state: state[0], one_pass, state)[2] * size)
+    return right + (step(within) if transposed else within)
 
-        answer = lax.fori_loop(0, REFINEMENTS, lambda _, v: inverse(right + shift * v), jnp.zeros_like(right))
-        return jnp.where(jnp.isfinite(answer), answer, 0)
 
-    return lax.custom_linear_solve(operator, right, solve, solve)
+def _refine(inverse: Operator, right: Array, shift: Any) -> Array:
+    """Iterated Tikhonov regularisation: the error is (shift/eigenvalue)^REFINEMENTS."""
+    return lax.fori_loop(0, REFINEMENTS, lambda _, v: inverse(right + shift * v), jnp.zeros_like(right))
+
+
+def _dense(system: System, right: Array, transposed: bool, enough: Any) -> Array:
+    identity = jnp.eye(right.size, dtype=right.dtype)
+    factors = lu_factor(jax.vmap(system.__call__, 0, int(not transposed))(identity) + system.shift * identity)
+    return _refine(lambda vector: lu_solve(factors, vector), right, system.shift)
+
+
+def _restarted(system: System, right: Array, transposed: bool, enough: Any) -> Array:
+    def shifted(vector: Array) -> Array:
+        product = jax.linear_transpose(system.__call__, right)(vector)[0] if transposed else system(vector)
+        return product + system.shift * vector
+
+    size = jnp.abs(right).max()
+    size, tol = jnp.where(size > 0, size, 1), float(jnp.finfo(right.dtype).eps) ** 0.6
+
+    def inverse(vector: Array) -> Array:
+        return gmres(shifted, vector, tol=tol, restart=200, maxiter=20, solve_method="incremental")[0]
+
+    return size * _refine(inverse, right / size, system.shift)
