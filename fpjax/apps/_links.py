@@ -37,7 +37,10 @@ class Receivers(NamedTuple):
         if jnp.iscomplexobj(gain):
             gain = (gain * jnp.conj(gain)).real
         heard = gain / jnp.broadcast_to(noise, (count,))[:, None] * jnp.broadcast_to(p_max, (links,))[None]
-        return cls(jnp.diagonal(heard), jnp.where(np.eye(count, links, dtype=bool), 0, heard))
+        return cls(
+            lax.slice(heard.ravel(), [0], [heard.size], [links + 1]),
+            jnp.where(np.eye(count, links, dtype=bool), 0, heard),
+        )
 
     def signal(self, share: Array) -> Array:
         return self.own * share[: len(self.own)]

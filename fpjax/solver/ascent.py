@@ -1,4 +1,4 @@
-"""The stages of the accelerated method for problems without multipliers."""
+"""The stage that finishes every problem without multipliers."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -26,28 +26,6 @@ def _report(progress: Progress, before: Walk, walk: Walk, status: Array) -> Prog
         peak_scale=walk.peak_scale,
         x=walk.x,
     )
-
-
-@dataclass(frozen=True)
-class Spectral(Stage):
-    """Scaled spectral projected gradient: the cheapest pass. It hands anything unusual to the next stage."""
-
-    landscape: Landscape
-    tol: float
-    limit: int
-    light = True
-
-    def start(self, progress: Progress) -> Walk:
-        return walking.begin(self.landscape, progress.x, progress.peak_scale, 0)
-
-    def step(self, progress: Progress, before: Walk) -> tuple[Progress, Walk, Array]:
-        at = self.landscape.evaluate(before.trial)
-        walk, _ = walking.judge(self.landscape, before, at, self.tol)
-        stationary = walk.local.residual <= self.tol
-        doubtful = stationary & ((at.gradient == 0) & ((before.trial == 0) | before.fresh)).any()
-        unusual = walk.fresh | doubtful | (before.fresh & (at.scale == 0)) | (walk.shrink < 1e-12)
-        status = jnp.where(stationary & ~unusual, CONVERGED, RUNNING)
-        return _report(progress, before, walk, status), walking.propose(self.landscape, walk), unusual
 
 
 class Careful(NamedTuple):
@@ -85,7 +63,7 @@ class QuasiNewton(Stage):
 
         stationary = walk.local.residual <= self.tol
         undefined, stalled = walk.fresh & state.nudged, walk.idle > PATIENCE
-        hidden = walking.hidden(walk, at.gradient)
+        hidden = walking.hidden(walk.x, at.gradient)
         probe = stationary & kept & ~state.probed & hidden.any()
         probing = state.probing & ~(kept & (walk.merit > progress.value + at.noise))
         status = jnp.where(stationary & ~probe, CONVERGED, jnp.where(stalled, STALLED, RUNNING))

@@ -72,6 +72,10 @@ class Stage(ABC):
         lowers the value, and sets a final status when it has one.
         """
 
+    def finish(self, progress: Progress, scratch: Any) -> Progress:
+        """Work that is needed once, and so is kept out of the pass."""
+        return progress
+
 
 def _start(stage: Stage, progress: Progress) -> tuple[Array, Progress, Any]:
     return progress.status != RUNNING, progress, stage.start(progress)
@@ -87,9 +91,10 @@ def _step(stage: Stage, state: tuple[Array, Progress, Any]) -> tuple[Array, Prog
 
 def run_nested(stage: Stage, progress: Progress) -> Progress:
     """Run a stage inside another stage's step."""
-    return lax.while_loop(
+    state = lax.while_loop(
         lambda state: ~state[0], lambda state: _step(stage, state), _start(stage, progress)
-    )[1]
+    )
+    return stage.finish(*state[1:])
 
 
 def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Array]:
@@ -109,7 +114,7 @@ def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Arr
     loop = pool.Loop(
         start=lambda record: _start(stage, unpack(record)),
         step=lambda state: _step(stage, state),
-        finish=lambda state: pack(state[1]),
+        finish=lambda state: pack(stage.finish(*state[1:])),
         light=stage.light,
     )
     record, history = pool.run(loop, pack(progress), history)

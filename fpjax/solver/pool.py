@@ -172,14 +172,19 @@ class _Pool:
         return lax.select(mask, new, old)
 
     def drain(self, records: Array, history: Array) -> tuple[Array, Array]:
-        waiting = records[:, 0] != 0
-        place = jnp.where(waiting, jnp.cumsum(waiting, dtype=jnp.int32) - 1, self.count)
-        nothing = jnp.full(self.count, self.count, jnp.int32)
-        queue = nothing.at[place].set(jnp.arange(self.count, dtype=jnp.int32), mode="drop")
+        """Run every job. A job number equal to `count` marks an empty lane."""
+        queue = None
+        if not self.plan.light:  # A light stage comes first, when nearly every job is waiting.
+            waiting = jnp.where(records[:, 0] != 0, jnp.arange(self.count, dtype=jnp.int32), self.count)
+            queue = lax.sort(waiting, is_stable=False)
 
         def refill(jobs: Array, fresh: Array, taken: Array) -> tuple[Array, Array]:
             rank = jnp.cumsum(fresh, dtype=jnp.int32)
-            following = jnp.take(queue, taken + rank - 1, mode="fill", fill_value=self.count)
+            following = jnp.minimum(taken + rank - 1, self.count)
+            if queue is not None:
+                following = jnp.where(
+                    following < self.count, jnp.take(queue, following, mode="clip"), self.count
+                )
             return jnp.where(fresh, following, jobs), jnp.minimum(taken + rank[-1], self.count)
 
         def round_(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -209,5 +214,6 @@ class _Pool:
             return jnp.ones((*leaf.shape, self.width) if self.last else (self.width, *leaf.shape), leaf.dtype)
 
         state = jax.tree.map(blank, self.plan.state)
-        carry = *refill(jnp.zeros(self.width, jnp.int32), state[0], jnp.int32(0)), state, records, history
+        jobs = jnp.arange(self.width, dtype=jnp.int32) if queue is None else queue[: self.width]
+        carry = jobs, jnp.int32(self.width), state, records, history
         return lax.while_loop(lambda carry: (carry[0] < self.count).any(), round_, carry)[3:]

@@ -13,12 +13,12 @@ from fpjax.model.layout import Layout, cut
 from fpjax.model.sets.product import bind
 from fpjax.solver import implicit, loop
 from fpjax.solver import starts as starting
-from fpjax.solver.ascent import Spectral
 from fpjax.solver.landscape import Landscape, Model
 from fpjax.solver.loop import Progress, Stage
 from fpjax.solver.minorize import Minorize, finisher
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINITE, RUNNING, Solution, Status
+from fpjax.solver.spectral import Spectral
 from fpjax.solver.starts import Starts
 
 SPECTRAL_PASSES = 150

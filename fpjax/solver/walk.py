@@ -1,7 +1,7 @@
 """The monotone ascent step: one evaluation a pass, and no inner loop.
 
 A trial point is kept only if the merit does not fall; otherwise the next trial is shorter. The step is
-a projected gradient in the region's metric, with a Barzilai–Borwein length. Given memory, it is bent by
+a projected gradient in the region's metric, with a Barzilai–Borwein length, and bent by
 limited-memory BFGS within the face on which it lands.
 """
 
@@ -54,7 +54,7 @@ def _dot(left: Array, right: Array) -> Array:
     return (left * right).sum(-1)
 
 
-def _scale(landscape: Landscape, walk: Walk, at: Evaluation, tol: float, thorough: bool) -> Array:
+def _scale(landscape: Landscape, walk: Walk, at: Evaluation, tol: float) -> Array:
     """The objective's scale, kept from vanishing where every ratio does.
 
     At such an optimum the gradient never becomes small beside the scale. The floor accepts the point
@@ -62,73 +62,72 @@ def _scale(landscape: Landscape, walk: Walk, at: Evaluation, tol: float, thoroug
     """
     factor = min(1.0, max(tol, 100 * landscape.eps / max(tol, landscape.eps)))
     scale = jnp.maximum(at.scale, factor * jnp.minimum(walk.peak_scale, 1 / walk.length))
-    if thorough:
-        steepest = (jnp.abs(at.gradient) * extent(walk.trial, landscape.unit)).max()
-        scale = jnp.where(scale > 0, scale, steepest)
-    return jnp.maximum(scale, floor_of(landscape.dtype))
+    steepest = (jnp.abs(at.gradient) * extent(walk.trial, landscape.unit)).max()
+    return jnp.maximum(jnp.where(scale > 0, scale, steepest), floor_of(landscape.dtype))
+
+
+def verdict(
+    at: Evaluation, merit: Array, move: Array, slope: Array, local: Local, fresh: Array
+) -> tuple[Array, Array, Array]:
+    """Whether to keep a move from a point of the given merit and slope, and the two sums whose quotient is
+    the Barzilai–Borwein length."""
+    change = slope - local.slope
+    curving, bending = _dot(change, move), _dot(jnp.where(move != 0, change * change, 0), local.metric)
+    # Below rounding the merit cannot tell; the trapezoid rule on the slopes still can.
+    level = (at.merit >= merit - at.noise) & (_dot(slope + local.slope, move) >= -at.noise / 16)
+    defined = jnp.isfinite(at.merit) & ~jnp.isnan(curving)
+    return defined & (fresh | (at.merit > merit) | level), curving, bending
 
 
 def judge(landscape: Landscape, walk: Walk, at: Evaluation, tol: float) -> tuple[Walk, Array]:
     """Keep or drop the trial point, given its evaluation. Also returns whether it was kept."""
-    memory = len(walk.moves)
-    scale = _scale(landscape, walk, at, tol, memory > 0)
+    scale = _scale(landscape, walk, at, tol)
     local = landscape.region.local(walk.trial, at.gradient, scale, landscape.unit)
     move, change = walk.trial - walk.x, walk.local.slope - local.slope
-    promised, curving = _dot(walk.local.slope, move), _dot(change, move)
-    # Below rounding the merit cannot tell; the trapezoid rule on the slopes still can.
-    level = (at.merit >= walk.merit - at.noise) & (promised - curving / 2 >= -landscape.eps * scale)
-    defined = jnp.isfinite(at.merit) & ~jnp.isnan(curving)
-    kept = defined & (walk.fresh | (at.merit > walk.merit) | level)
+    kept, curving, bending = verdict(at, walk.merit, move, walk.local.slope, local, walk.fresh)
 
-    spectral = curving / _dot(jnp.where(move != 0, change * change, 0), local.metric)
+    spectral = curving / bending
     grown = 10 * walk.length * walk.shrink * jnp.minimum(walk.scale / scale, 1)
     length = jnp.minimum(jnp.where(spectral > 0, spectral, grown), 1e15 / scale)
-    first = 1 / scale
-    if memory:
-        first = jnp.minimum(first, 1 / (jnp.abs(local.slope) * jnp.sqrt(local.metric)).max())
+    first = 1 / jnp.maximum(scale, (jnp.abs(local.slope) * jnp.sqrt(local.metric)).max())
     length = jnp.where(walk.fresh, jnp.where(walk.length < jnp.inf, walk.length, first), length)
-
-    new = (
-        walk.trial,
-        jnp.maximum(walk.merit, at.merit),
-        local,
-        scale,
-        jnp.maximum(walk.peak_scale, at.scale),
-        length,
+    found = walk._replace(
+        x=walk.trial,
+        merit=jnp.maximum(walk.merit, at.merit),
+        local=local,
+        scale=scale,
+        peak_scale=jnp.maximum(walk.peak_scale, at.scale),
+        fresh=jnp.array(False),
+        length=length,
+        shrink=jnp.ones_like(scale),
     )
-    old = walk.x, walk.merit, walk.local, walk.scale, walk.peak_scale, walk.length
-    x, merit, local, scale, peak_scale, length = select(kept, new, old)
-    shrink = jnp.where(kept, 1, walk.shrink * jnp.where(walk.shrink > 1e-2, 0.25, 0.03))
-    after = walk._replace(
-        x=x, merit=merit, local=local, scale=scale, peak_scale=peak_scale, length=length, shrink=shrink,
-        fresh=walk.fresh & ~kept,
-    )  # fmt: skip
-    if memory:
-        pairs = walk.moves, walk.changes
-        pushed = tuple(
-            jnp.concatenate([pair[None], held[:-1]]) for pair, held in zip((move, change), pairs, strict=True)
-        )
-        misled = ~kept & ((promised <= 0) | (shrink < 1e-3))
-        moves, changes = select(kept & ~walk.fresh & (spectral > 0), pushed, pairs)
-        record = local.residual < 0.9 * walk.lowest_residual
-        after = after._replace(
-            moves=jnp.where(misled | (kept & ~walk.fresh & ~(spectral > 0)), 0, moves),
-            changes=changes,
-            idle=jnp.where(record | (merit > walk.merit + at.noise), 0, walk.idle + 1),
-            lowest_residual=jnp.where(record, local.residual, walk.lowest_residual),
-        )
-    return after, kept
+    after = select(kept, found, walk._replace(shrink=walk.shrink * jnp.where(walk.shrink > 1e-2, 0.25, 0.03)))
+
+    pairs = walk.moves, walk.changes
+    pushed = tuple(
+        jnp.concatenate([new[None], old[:-1]]) for new, old in zip((move, change), pairs, strict=True)
+    )
+    moves, changes = select(kept & ~walk.fresh, pushed, pairs)
+    misled = jnp.where(
+        kept, ~walk.fresh & ~(spectral > 0), (_dot(walk.local.slope, move) <= 0) | (after.shrink < 1e-3)
+    )
+    record = after.local.residual < 0.9 * walk.lowest_residual
+    return after._replace(
+        moves=jnp.where(misled, 0, moves),
+        changes=changes,
+        idle=jnp.where(record | (after.merit > walk.merit + at.noise), 0, walk.idle + 1),
+        lowest_residual=jnp.where(record, after.local.residual, walk.lowest_residual),
+    ), kept
 
 
 def propose(landscape: Landscape, walk: Walk) -> Walk:
     """The next trial point."""
     region, metric = landscape.region, walk.local.metric
     step = walk.length * walk.shrink * metric * walk.local.ascent
-    if len(walk.moves):
-        face = region.face(walk.x, walk.x + step, metric)
-        moves, changes = jax.vmap(face.tangent)(walk.moves), jax.vmap(face.cotangent)(walk.changes)
-        within = _quasi_newton(face.cotangent(walk.local.slope), moves, changes, walk.length, metric)
-        step = step - face.tangent(step) + walk.shrink * within
+    face = region.face(walk.x, walk.x + step, metric)
+    moves, changes = jax.vmap(face.tangent)(walk.moves), jax.vmap(face.cotangent)(walk.changes)
+    within = _quasi_newton(face.cotangent(walk.local.slope), moves, changes, walk.length, metric)
+    step = step - face.tangent(step) + walk.shrink * within
     return walk._replace(trial=region.project(walk.x + step, metric))
 
 
@@ -152,9 +151,9 @@ def _quasi_newton(slope: Array, moves: Array, changes: Array, length: Array, met
     return lax.scan(forward, length * metric * rest, (moves, changes, weights, shares), reverse=True)[0]
 
 
-def hidden(walk: Walk, gradient: Array) -> Array:
+def hidden(x: Array, gradient: Array) -> Array:
     """Coordinates whose zero gradient may hide a minimum: a silent antenna, a start at the origin."""
-    return ((walk.x == 0) & (gradient == 0)) | (gradient == 0).all()
+    return ((x == 0) & (gradient == 0)) | (gradient == 0).all()
 
 
 def nudge(landscape: Landscape, x: Array, toward: Array, mask: Array) -> Array:

@@ -1,0 +1,81 @@
+"""The first stage of the accelerated method: scaled spectral projected gradient.
+
+This is the pass that most draws of a Monte-Carlo run never leave, so it carries as little as it can.
+It is `walk` without memory or care: whatever is unusual goes on to the next stage.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fpjax.model.numerics import floor_of
+from fpjax.solver import walk
+from fpjax.solver.landscape import Landscape
+from fpjax.solver.loop import Progress, Stage, select
+from fpjax.solver.solution import CONVERGED, RUNNING
+
+
+class Heading(NamedTuple):
+    slope: Array
+    direction: Array
+    metric: Array
+    length: Array
+    """The next step's length; zero before the first evaluation."""
+
+
+@dataclass(frozen=True)
+class Spectral(Stage):
+    landscape: Landscape
+    tol: float
+    limit: int
+    light = True
+
+    def start(self, progress: Progress) -> Heading:
+        zero = jnp.zeros_like(progress.x)
+        return Heading(zero, zero, zero + 1, jnp.zeros_like(progress.value))
+
+    def step(self, progress: Progress, heading: Heading) -> tuple[Progress, Heading, Array]:
+        landscape, fresh = self.landscape, heading.length == 0
+        trial = landscape.region.project(progress.x + heading.length * heading.direction, heading.metric)
+        at = landscape.evaluate(trial)
+        scale = jnp.maximum(at.scale, floor_of(landscape.dtype))
+        local = landscape.region.local(trial, at.gradient, scale, landscape.unit)
+        kept, curving, bending = walk.verdict(
+            at, progress.value, trial - progress.x, heading.slope, local, fresh
+        )
+        kept &= progress.residual > self.tol
+
+        # One quotient carries the length and, in its sign, the verdict. XLA computes a quotient once,
+        # whereas it would repeat the whole verdict in every array that depends on it.
+        curved = kept & ~fresh & (curving > 0) & (curving * scale < 1e15 * bending)
+        plain = jnp.where(kept, jnp.where(fresh, 1, jnp.minimum(10 * heading.length * scale, 1e15)), -0.25)
+        signed = jnp.where(curved, curving, plain) / jnp.where(curved, bending, jnp.where(kept, scale, 1))
+        kept = signed > 0
+
+        found = (
+            trial,
+            jnp.maximum(progress.value, at.merit),
+            local.residual,
+            jnp.maximum(progress.peak_scale, at.scale),
+        )
+        held = progress.x, progress.value, progress.residual, progress.peak_scale
+        x, value, residual, peak_scale = select(kept, found, held)
+        progress = progress._replace(
+            iterations=progress.iterations + ~fresh,
+            x=x,
+            value=value,
+            residual=residual,
+            peak_scale=peak_scale,
+        )
+        turned = Heading(local.slope, local.metric * local.ascent, local.metric, signed)
+        heading = select(kept, turned, heading._replace(length=-signed * heading.length))
+        lost = heading.length * peak_scale < 1e-15
+        return progress, heading, (residual <= self.tol) | lost
+
+    def finish(self, progress: Progress, heading: Heading) -> Progress:
+        sure = (progress.residual <= self.tol) & ~walk.hidden(progress.x, heading.slope).any()
+        return progress._replace(
+            status=jnp.where(sure & (progress.status == RUNNING), CONVERGED, progress.status)
+        )
