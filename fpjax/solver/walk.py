@@ -127,7 +127,7 @@ def propose(landscape: Landscape, walk: Walk) -> Walk:
     face = region.face(walk.x, walk.x + step, metric)
     moves, changes = jax.vmap(face.tangent)(walk.moves), jax.vmap(face.cotangent)(walk.changes)
     within = _quasi_newton(face.cotangent(walk.local.slope), moves, changes, walk.length, metric)
-    step = step - face.tangent(step) + walk.shrink * within
+    step = step + face.trim(walk.shrink * within - face.tangent(step))
     return walk._replace(trial=region.project(walk.x + step, metric))
 
 

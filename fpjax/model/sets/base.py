@@ -40,6 +40,8 @@ class Face(NamedTuple):
 
     tangent: Callable[[Array], Array]
     cotangent: Callable[[Array], Array]
+    trim: Callable[[Array], Array] = lambda bend: bend
+    """Shortens a change of the step, along the face, where projecting it would spoil the ascent."""
 
 
 class Region(ABC):
