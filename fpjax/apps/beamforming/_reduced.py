@@ -16,6 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fpjax.apps._links import BITS
 from fpjax.apps.beamforming import _small as small
 from fpjax.apps.beamforming._network import Network
 from fpjax.apps.beamforming._transmit import Transmitters, per_user, to_full_power
@@ -25,6 +26,8 @@ from fpjax.solver.loop import Progress, Stage, select
 from fpjax.solver.solution import CONVERGED, RUNNING
 
 MEMORY, LIGHT_MEMORY = 10, 3
+LENGTH = 0.25
+"""The step length that suits one strong link on its own."""
 PATIENCE = 30
 """Passes without a gain in Φ or in the residual, after which the general method takes over."""
 
@@ -48,6 +51,16 @@ class Climb(NamedTuple):
     shrink: Array
     moves: Array
     changes: Array
+
+
+class State(NamedTuple):
+    climb: Climb
+    first: Array
+    """Whether the start is still to be judged."""
+    best_filters: Array
+    """The filters of the best beams so far."""
+    unvisited: Array
+    """Whether the climb has yet to restart from `best_filters`."""
     idle: Array
     lowest_residual: Array
 
@@ -110,7 +123,7 @@ class Reduced(Stage):
         network = self.network
         return network.cells == network.n_rx == 1 and min(network.users, network.n_tx) <= small.UNROLLED
 
-    def start(self, progress: Progress) -> Climb:
+    def start(self, progress: Progress) -> State:
         network, dtype = self.network, self.network.dtype
         filters = _real(network.filters(self.landscape.layout.unflatten(progress.x))[0])
         # A silent stream, or two equal ones, would stay so for ever.
@@ -122,9 +135,8 @@ class Reduced(Stage):
         guess = jnp.full(network.cells, (filters**2).sum() / network.cells)
         pairs = jnp.zeros((LIGHT_MEMORY if self.light else MEMORY, filters.size), dtype)
         point = Point(filters, zero - jnp.inf, filters, curvature, guess)
-        return Climb(
-            point, filters, jnp.array(True), zero + 0.25, zero + 1, pairs, pairs, jnp.int32(0), zero + jnp.inf
-        )
+        climb = Climb(point, filters, jnp.array(True), zero + LENGTH, zero + 1, pairs, pairs)
+        return State(climb, jnp.array(True), filters, jnp.array(False), jnp.int32(0), zero + jnp.inf)
 
     def _divide(self, point: Point, vector: Array) -> Array:
         """The vector over the estimated curvature."""
@@ -154,11 +166,11 @@ class Reduced(Stage):
         rose = gain > 16 * eps * size
         kept = jnp.isfinite(found.merit + curving) & (before.fresh | rose | level)
 
-        learned = kept & (curving > 0)
+        learned = kept & ~before.fresh & (curving > 0)
         spectral = curving / (change * self._divide(found, change)).sum()
-        length = jnp.where(learned, spectral, before.length * jnp.where(kept & ~before.fresh, 2, 1))
+        length = jnp.where(learned, spectral, before.length * jnp.where(kept, 2, 1))
         weight = 1 / jnp.sqrt(jnp.where(learned, curving, 1))
-        forget = jnp.where(kept, ~learned, before.shrink < 0.01)
+        forget = jnp.where(kept, ~learned, before.shrink < 0.1)
         moves, changes = (
             jnp.where(learned, jnp.concatenate([weight * new[None], old[:-1]]), jnp.where(forget, 0, old))
             for new, old in ((move, before.moves), (change, before.changes))
@@ -166,32 +178,27 @@ class Reduced(Stage):
         climb = before._replace(
             point=select(kept, found, held),
             fresh=jnp.array(False),
-            length=jnp.clip(length, 1e-6, 1e6),
+            length=jnp.where(before.fresh, LENGTH, jnp.clip(length, 0.1 * LENGTH, 1e6)),
             shrink=jnp.where(kept, 1, 0.25 * before.shrink),
             moves=moves,
             changes=changes,
         )
-        return climb._replace(trial=climb.point.filters + climb.shrink * self._direction(climb)), rose
+        filters, step = climb.point.filters, self._direction(climb)
+        reach = jnp.fmin(1, jnp.sqrt((filters**2).sum() / (step**2).sum()))
+        return climb._replace(trial=filters + climb.shrink * reach * step), rose
 
-    def step(self, progress: Progress, before: Climb) -> tuple[Progress, Climb, Array]:
-        landscape, fresh = self.landscape, before.fresh
-        found, beams = survey(self.network, before.trial, before.point.multiplier)
-        climb, rose = self._climb(before, found)
-
-        x = jnp.where(fresh, progress.x, landscape.layout.flatten(beams))
+    def _judge(self, progress: Progress, x: Array, first: Array) -> tuple[Progress, Array, Array]:
+        """Progress after seeing the beams x, whether they are the best so far, and their residual."""
+        landscape = self.landscape
         at = landscape.evaluate(x)
         scale = jnp.maximum(at.scale, floor_of(x.dtype))
         residual = landscape.region.local(x, at.gradient, scale, landscape.unit).residual
         # At a silent stream the gradient is zero whether or not the stream is worth its power.
         silent = (small.squared(landscape.layout.unflatten(x)).sum(1) == 0).any()
-        stationary = (residual <= self.tol) & ~(fresh & silent)
-        slack = at.noise * jnp.where(stationary, 16, 1)
-        better = (at.merit > progress.value + at.noise) | (
-            (at.merit >= progress.value - slack) & (residual <= progress.residual)
-        )
-        better = (better | (fresh | stationary) & (at.merit >= progress.value - slack)) & jnp.isfinite(
-            residual
-        )
+        stationary = (residual <= self.tol) & ~(first & silent)
+        level = at.merit >= progress.value - 4 * at.noise
+        better = (at.merit > progress.value + at.noise) | (level & (first | (residual <= progress.residual)))
+        better = (better | (level & stationary)) & jnp.isfinite(residual)
         reported = progress._replace(
             value=jnp.maximum(progress.value, at.merit),
             status=jnp.where(stationary, CONVERGED, RUNNING).astype(jnp.int32),
@@ -199,11 +206,33 @@ class Reduced(Stage):
             peak_scale=jnp.maximum(progress.peak_scale, at.scale),
             x=x,
         )
-        progress = select(better, reported, progress)._replace(iterations=progress.iterations + ~fresh)
+        progress = select(better, reported, progress)._replace(iterations=progress.iterations + ~first)
+        return progress, better, residual
 
-        record = residual < 0.9 * before.lowest_residual
-        climb = climb._replace(
-            idle=jnp.where(rose | record, 0, before.idle + 1),
-            lowest_residual=jnp.where(record, residual, before.lowest_residual),
+    def step(self, progress: Progress, state: State) -> tuple[Progress, State, Array]:
+        network, layout = self.network, self.landscape.layout
+        found, beams = survey(network, state.climb.trial, state.climb.point.multiplier)
+        climb, rose = self._climb(state.climb, found)
+        x = jnp.where(state.first, progress.x, layout.flatten(beams))
+        progress, better, residual = self._judge(progress, x, state.first)
+
+        # Beams can be far better than Φ at the filters that they answer, and so lie in a higher basin.
+        new = better & ~state.first
+        best_filters = jnp.where(new, _real(network.filters(layout.unflatten(x))[0]), state.best_filters)
+        point, best = climb.point, progress.value / (BITS * network.weights.max())
+        promised = (point.gradient * (climb.trial - point.filters)).sum()
+        behind = best - point.merit > 2 * promised + self.landscape.eps**0.6 * best
+        restart = (new | state.unvisited) & behind
+        climb = climb._replace(trial=jnp.where(restart, best_filters, climb.trial), fresh=restart)
+
+        record = residual < 0.9 * state.lowest_residual
+        after = State(
+            climb,
+            jnp.array(False),
+            best_filters,
+            (new | state.unvisited) & ~restart,
+            jnp.where(rose | record, 0, state.idle + 1),
+            jnp.where(record, residual, state.lowest_residual),
         )
-        return progress, climb, (climb.idle > PATIENCE) | (fresh & ~(better & jnp.isfinite(found.merit)))
+        undefined = state.first & ~(better & jnp.isfinite(found.merit))
+        return progress, after, (after.idle > PATIENCE) | undefined

@@ -9,6 +9,8 @@ from fpjax.model.numerics import adjoint
 
 UNROLLED = 4
 """The largest order that is unrolled."""
+SERIAL_ENTRIES = 511
+"""The largest right-hand side that OpenBLAS solves in one thread. Its threads spin on a busy machine."""
 
 
 def squared(array: Array) -> Array:
@@ -74,10 +76,21 @@ def covariance_factor(rows: Array) -> Array:
     return jnp.concatenate(columns, -1)
 
 
+def _solve_in_pieces(triangle: Array, right: Array, lower: bool) -> Array:
+    *leading, size, columns = right.shape
+    pieces = -(-columns // max(SERIAL_ENTRIES // size, 1))
+    if pieces == 1 or size > 128:
+        return solve_triangular(triangle, right, lower=lower)
+    padded = jnp.pad(right, [(0, 0)] * (right.ndim - 1) + [(0, -columns % pieces)])
+    parts = jnp.moveaxis(padded.reshape(*leading, size, pieces, -1), -2, 0)
+    found = solve_triangular(jnp.broadcast_to(triangle, (pieces, *triangle.shape)), parts, lower=lower)
+    return jnp.moveaxis(found, 0, -2).reshape(padded.shape)[..., :columns]
+
+
 def _substitute(triangle: Array, right: Array, lower: bool) -> Array:
     size = triangle.shape[-1]
     if size > UNROLLED:
-        return solve_triangular(triangle, right, lower=lower)
+        return _solve_in_pieces(triangle, right, lower)
     found: dict[int, Array] = {}
     for i in range(size) if lower else reversed(range(size)):
         row = right[..., i, None, :]
