@@ -21,9 +21,10 @@ from fpjax.model.functions import (
     trace,
     trace_inverse,
 )
-from fpjax.model.sets import Ball, Box, Budget, Projection, Simplex
+from fpjax.model.sets import Ball, Box, Budget, Polytope, Projection, Simplex
 from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
 from fpjax.solver.solution import Solution, Status
+from fpjax.solver.unrolled import Schedule, Unrolled, unroll
 
 __version__ = version("fpjax")
 
@@ -33,10 +34,13 @@ __all__ = [
     "Budget",
     "Constraint",
     "Expression",
+    "Polytope",
     "Projection",
+    "Schedule",
     "Simplex",
     "Solution",
     "Status",
+    "Unrolled",
     "apply",
     "evaluate",
     "inverse",
@@ -57,4 +61,5 @@ __all__ = [
     "trace",
     "trace_inverse",
     "transforms",
+    "unroll",
 ]

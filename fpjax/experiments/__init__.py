@@ -7,6 +7,7 @@ from fpjax.experiments.result import Point, SweepResult
 from fpjax.experiments.saved import load_draws, load_result
 from fpjax.experiments.scenario_file import read_scenario
 from fpjax.experiments.statistics import Summary
+from fpjax.experiments.tuning import Tuning, tune
 
 __all__ = [
     "Experiment",
@@ -15,6 +16,7 @@ __all__ = [
     "SweepError",
     "SweepResult",
     "SweepWarning",
+    "Tuning",
     "load_draws",
     "load_result",
     "plot_cdf",
@@ -23,4 +25,5 @@ __all__ = [
     "register",
     "registered",
     "sweep",
+    "tune",
 ]

@@ -6,6 +6,7 @@ for a waveform that is fixed only up to a phase; every method here keeps such di
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,23 +45,24 @@ class Method(NamedTuple):
 def choose(size: int, symmetric: bool, singular: bool) -> Method:
     """The method for a system of this size. `singular` says that flat directions are to be expected."""
     if symmetric and not (singular and size <= LARGEST_DENSE_SYMMETRIC):
-        return Method(_conjugate_residual, 12 * size, True)
+        return Method(partial(_conjugate_residual, singular), 12 * size, True)
     if size <= LARGEST_DENSE:
         return Method(_dense, 4 * size**2, False)
     return Method(_restarted, 200 * size, False)
 
 
-def _conjugate_residual(system: System, right: Array, transposed: bool, enough: Any) -> Array:
+def _conjugate_residual(singular: bool, system: System, right: Array, transposed: bool, enough: Any) -> Array:
     """Solve for u in the symmetric (P − P·M·P)·u, which takes about one pass per coordinate off its bounds.
 
     Unlike conjugate gradients, the residual never grows, also at a saddle or when no solution exists.
     """
     step, face, shift = system
+    eps = float(jnp.finfo(right.dtype).eps)
     first = face(right if transposed else step(right))
     size = jnp.abs(first).max()
     size = jnp.where(size > 0, size, 1)  # Cotangents come in any unit, and their squares must not underflow.
     first = first / size
-    enough = jnp.maximum(enough / size, float(jnp.finfo(right.dtype).eps) ** 0.6) ** 2
+    enough = jnp.maximum(enough / size, eps**0.6) ** 2
 
     def dot(left: Array, right: Array) -> Array:
         return (left * right).sum()
@@ -68,6 +70,8 @@ def _conjugate_residual(system: System, right: Array, transposed: bool, enough: 
     def one_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
         _, passes, answer, residual, direction, image, before = state
         pushed = face(residual - step(face(residual)))
+        if singular:  # Otherwise the last passes would chase rounding error far along the flat directions.
+            pushed += min(eps**0.5, 1e-5) * residual
         energy = dot(residual, pushed)
         direction, image = residual + energy / before * direction, pushed + energy / before * image
         length = energy / dot(image, image)

@@ -1,0 +1,181 @@
+"""A fixed number of steps, differentiated through, so that the solver itself can be learned."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpjax.model.numerics import divide, floor_of
+from fpjax.model.sets.base import Set
+from fpjax.solver import batch
+from fpjax.solver.api import as_point, real_dtype
+from fpjax.solver.captured import captured
+from fpjax.solver.landscape import Landscape
+from fpjax.solver.loop import select
+from fpjax.solver.problem import Problem
+from fpjax.solver.solve import landscape_of
+
+
+class Schedule(NamedTuple):
+    """What can be learned about each step of `unroll`. Both fields have shape [steps]."""
+
+    step_size: Any
+    """Multiplies the length that the default method would choose."""
+    extrapolation: Any
+    """The share of the last move that is repeated."""
+
+    @classmethod
+    def untuned(cls, steps: int) -> "Schedule":
+        """The default method's own steps: multipliers of 1 and no extrapolation."""
+        if not isinstance(steps, numbers.Integral) or steps < 0:
+            raise ValueError(f"steps must be a Python integer, at least 0; got {steps!r}.")
+        return cls(jnp.ones(steps), jnp.zeros(steps))
+
+
+class Unrolled(NamedTuple):
+    """The last point, its objective, the objective from step 0 [steps + 1], and the residual at x."""
+
+    x: Any
+    value: Array
+    history: Array
+    residual: Array
+
+
+class _Point(NamedTuple):
+    x: Array
+    merit: Array
+    scale: Array
+    metric: Array
+    slope: Array
+    ascent: Array
+
+
+def _look(landscape: Landscape, x: Array) -> tuple[_Point, Array]:
+    at = landscape.evaluate(x)
+    # Where every ratio vanishes, the gradient has to give the scale.
+    steepest = lax.stop_gradient(jnp.abs(at.gradient * landscape.unit).max())
+    least = floor_of(x.dtype) ** 0.7
+    scale = jnp.where(at.scale > least, at.scale, jnp.where(steepest > least, steepest, 1))
+    local = landscape.region.local(x, at.gradient, scale, landscape.unit)
+    return _Point(x, at.merit, scale, local.metric, local.slope, local.ascent), local.residual
+
+
+def _spectral_length(before: _Point, after: _Point, tried: Array) -> Array:
+    """The Barzilai–Borwein length of `Spectral`, guarded so that it has a finite derivative."""
+    move, change = after.x - before.x, (before.slope - after.slope) / after.scale
+    curving, size = (change * move).sum(), (jnp.where(move != 0, change * change, 0) * after.metric).sum()
+    usable = (curving > 0) & (size > floor_of(move.dtype))
+    spectral = divide(curving, jnp.where(usable, size, 1)) / after.scale
+    return jnp.minimum(jnp.where(usable, spectral, 10 * tried), 1e15 / after.scale)
+
+
+def _unroll(problem: Problem, x0: Any, dtype: Any, schedule: Schedule) -> Unrolled:
+    landscape, x = landscape_of(problem, x0, dtype)
+    if landscape.dual_count:
+        raise ValueError(
+            "fp.unroll needs a smooth objective; solve fp.smallest or fp.largest with fp.maximize."
+        )
+
+    def step(state: tuple[Any, ...], learned: Schedule) -> tuple[tuple[Any, ...], Array]:
+        here, move, length, shrink = state
+        stride = learned.step_size * length * here.metric * here.ascent + learned.extrapolation * move
+        trial = landscape.region.project(here.x + shrink * stride, here.metric)
+        # The trial is judged apart, so that one outside the objective's domain leaves no NaN in a gradient.
+        seen = lax.stop_gradient(landscape.evaluate(lax.stop_gradient(trial)).merit)
+        kept = (seen > here.merit) & jnp.isfinite(seen)
+        there, _ = _look(landscape, jnp.where(kept, trial, here.x))
+        advanced = there.x - here.x, _spectral_length(here, there, length * shrink), jnp.ones_like(shrink)
+        return (there, *select(kept, advanced, (move, length, shrink / 4))), there.merit
+
+    first, _ = _look(landscape, x)
+    reach = first.scale
+    if not landscape.region.sized:
+        reach = jnp.maximum(reach, (jnp.abs(first.slope) * jnp.sqrt(first.metric)).max())
+    state = first, jnp.zeros_like(x), 1 / reach, jnp.ones((), dtype)
+    (last, *_), merits = lax.scan(step, state, Schedule(*(part.astype(dtype) for part in schedule)))
+    history = (1 if problem.maximize else -1) * jnp.concatenate([first.merit[None], merits])
+    history = jnp.where(landscape.region.valid & landscape.region.feasible, history, jnp.nan)
+    residual = lax.stop_gradient(_look(landscape, lax.stop_gradient(last.x))[1])
+    return Unrolled(landscape.layout.unflatten(last.x), history[-1], history, residual)
+
+
+@dataclass(frozen=True)
+class _Job:
+    """All of a call that is not an array. Equal jobs share one compilation."""
+
+    fn: Callable[[Any, Any], Any] = field(compare=False)
+    captured: tuple[Any, ...]
+    maximize: bool
+    treedef: Any
+    constants: tuple[Any, ...]
+
+    def __call__(self, *arrays: Any) -> Unrolled:
+        given = iter(arrays)
+        x0, args, over, schedule = self.treedef.unflatten(
+            [next(given) if constant is None else constant for constant in self.constants]
+        )
+        problem = Problem(lambda x: self.fn(x, args), self.maximize, over)
+        return _unroll(problem, x0, real_dtype(x0, args), schedule)
+
+
+def _read_schedule(steps: int | None, schedule: Schedule | None) -> Schedule:
+    if schedule is None:
+        if steps is None:
+            raise ValueError("fp.unroll needs steps=, or a schedule= such as fp.Schedule.untuned(5).")
+        return Schedule.untuned(steps)
+    if not isinstance(schedule, Schedule):
+        raise TypeError(f"schedule must be an fp.Schedule, not a {type(schedule).__name__}.")
+    schedule = Schedule(*map(jnp.asarray, schedule))
+    sizes, weights = (part.shape for part in schedule)
+    if len(sizes) != 1 or sizes != weights or steps not in (None, sizes[0]):
+        raise ValueError(
+            f"The schedule's step_size and extrapolation must both have shape [{steps or 'steps'}]; "
+            f"got {sizes} and {weights}."
+        )
+    return schedule
+
+
+def unroll(
+    fn: Callable[[Any, Any], Any],
+    x0: Any,
+    args: Any = None,
+    *,
+    over: Any = None,
+    steps: int | None = None,
+    schedule: Schedule | None = None,
+    maximize: bool = True,
+) -> Unrolled:
+    """Take a fixed number of steps, differentiably in the schedule, the start, the data and the set.
+
+    Step k tries project(x + step_size[k]·t·D·∇fn + extrapolation[k]·last move), with the default method's
+    metric D and Barzilai–Borwein length t. A trial that does not improve the objective is dropped and the
+    next is shorter, so any schedule gives a feasible x that is no worse than the start.
+
+    Args:
+        fn, x0, args, over: as in `maximize`, for one draw. Use `jax.vmap` for a batch.
+        steps: short for `schedule=Schedule.untuned(steps)`.
+        schedule: the step sizes and extrapolation weights.
+        maximize: false to minimise.
+
+    >>> import jax.numpy as jnp, fpjax as fp
+    >>> run = fp.unroll(lambda x, _: fp.ratio(jnp.sqrt(x), jnp.exp(x)), 1.0, over=fp.Box(0.01, 2.0), steps=10)
+    >>> round(float(run.x), 2)
+    0.5
+    """
+    if not callable(fn):
+        raise TypeError(f"The objective must be a function of (x, args), not a {type(fn).__name__}.")
+    leaves, treedef = jax.tree.flatten((as_point(x0), args, over, _read_schedule(steps, schedule)))
+    constants = tuple(
+        None if isinstance(leaf, float | complex | np.ndarray | np.generic | Array) else leaf
+        for leaf in leaves
+    )
+    arrays = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
+    sets = jax.tree.leaves(over, is_leaf=lambda node: isinstance(node, Set))
+    functions = [fn, *filter(callable, constants), *(each.fn for each in sets if hasattr(each, "fn"))]
+    job = _Job(fn, captured(*functions), bool(maximize), treedef, constants)
+    return batch.run(job, arrays, [False] * len(arrays))
