@@ -13,6 +13,7 @@ from jax import Array, lax
 from fpjax.apps import _inputs
 from fpjax.apps.radar import _nulling, _starts
 from fpjax.apps.radar._arguments import read, read_waveforms
+from fpjax.apps.radar._descent import Nulling
 from fpjax.apps.radar._scene import Arrays, Scene
 from fpjax.model.sets import Ball
 from fpjax.solver.api import read_starts
@@ -77,6 +78,9 @@ class _Solve:
             over=Ball(1.0, axis=(1, 2)),
             valid=valid,
             rewritten=scene.as_matrix_ratios,
+            first_stage=lambda _, options: Nulling(
+                scene, 1.05 * _starts.bound_in_turns(scene), options.tolerance(scene.dtype), options.limit()
+            ),
         )
         solution = solve_problem(problem, first, scene.dtype, self.options, others)
         return _inputs.report(

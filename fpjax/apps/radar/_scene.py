@@ -42,6 +42,14 @@ def _variance(antennas: np.ndarray) -> np.ndarray:
     return (antennas**2 - 1) / 12
 
 
+def others(rows: Array) -> Array:
+    """[M, M − 1, ·] from [M, ·]: for each radar m, the rows m + 1, m + 2, … (cyclically)."""
+    count, twice = len(rows), jnp.concatenate([rows, rows])[:, None]
+    return jnp.concatenate(
+        [twice[shift : shift + count] for shift in range(1, count)] or [twice[:count, :0]], 1
+    )
+
+
 class Scene:
     def __init__(self, arrays: Arrays, angles: Array, p_max: Array, noise: Array, reflection: Array) -> None:
         self.arrays, self.radars, self.dtype = arrays, len(angles), angles.dtype
@@ -58,7 +66,7 @@ class Scene:
         self.strength = 2 * (math.pi * jnp.cos(angles)) ** 2 * jnp.diagonal(heard)
         index = np.arange(self.radars)[:, None]
         self.coupling = norm(heard[index, (index + np.arange(1, self.radars)[None]) % self.radars])
-        """[M, M − 1], from radars m + 1, m + 2, … (cyclically) to radar m."""
+        """[M, M − 1], to each radar from its `others`."""
 
     def _bases(self) -> list[Array]:
         """For each radar the orthonormal rows [2, n_tx] that give its modes; one antenna has no slope."""
@@ -89,12 +97,8 @@ class Scene:
         def signal(part: Array) -> Array:
             return self.centre[:, None] * part[:, 0] + self.spread[:, None] * part[:, 1]
 
-        def interferers(part: Array) -> Array:
-            twice = jnp.concatenate([part[:, :1], part[:, :1]])
-            others = [twice[shift : shift + self.radars] for shift in range(1, self.radars)]
-            return coupling[..., None] * jnp.concatenate(others or [part[:, :0]], 1)
-
-        return (signal(modes[0]), signal(modes[1])), (interferers(modes[0]), interferers(modes[1]))
+        real, imag = (coupling[..., None] * others(part[:, 0]) for part in modes)
+        return (signal(modes[0]), signal(modes[1])), (real, imag)
 
     def information(self, modes: Pair, coupling: Any = None) -> Array:
         """The Fisher information [M], with the true coupling or another."""
@@ -109,8 +113,10 @@ class Scene:
 
     def as_matrix_ratios(self, modes: Array) -> Expression:
         """The same objective in the form whose quadratic transform is the paper's lifted step."""
-        signal, others = (lax.complex(*pair) for pair in self.echoes((modes.real, modes.imag), self.coupling))
-        covariance = (others[..., :, None] * others.conj()[..., None, :]).sum(1)
+        signal, clutter = (
+            lax.complex(*pair) for pair in self.echoes((modes.real, modes.imag), self.coupling)
+        )
+        covariance = (clutter[..., :, None] * clutter.conj()[..., None, :]).sum(1)
         identity = identity_like(covariance)
         along = trace(matrix_ratio(signal[..., None], identity + covariance))
         across = trace(matrix_ratio(np.sqrt(self.across)[:, None, None] * modes[:, 0, :, None], identity))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.apps.radar._scene import Scene
+from fpjax.apps.radar._scene import Scene, others
 
 AUTO_RANDOM = 7
 
@@ -20,14 +20,32 @@ def scattered(scene: Scene) -> Array:
     return full_power(lax.complex(*parts.astype(scene.dtype)))
 
 
-def taking_turns(scene: Scene) -> Array:
-    """Each radar sends in one sample: those with the largest bounds alone, and the rest in the last one.
+def _sharing(scene: Scene, together: Array) -> Array:
+    """The bounds when each radar sends in one sample, the same as those of its `others` that are marked."""
+    split = scene.alone()[0]
+    beam = split[:, :1] ** 2
+    clutter = (together * scene.coupling**2 * others(beam)[..., 0]).sum(1)
+    along = (scene.centre * split[:, 0] + scene.spread * split[:, 1]) ** 2
+    return 1 / (scene.strength * (scene.across * beam[:, 0] + along / (1 + clutter)))
 
-    With no more radars than samples nothing interferes, and this is the global optimum.
-    """
-    split, bounds = scene.alone()
-    samples = scene.arrays.samples
-    crowded = scene.radars > samples
-    rank = jnp.argsort(jnp.argsort(-bounds)) if crowded else np.arange(scene.radars)
-    turn = jax.nn.one_hot(jnp.minimum(rank, samples - 1), samples, dtype=scene.dtype)
-    return full_power(split[:, :, None] * turn[:, None] + (1e-2 if crowded else 0) * scattered(scene))
+
+def _turns(scene: Scene) -> Array:
+    """Each radar's sample. Those that lose most by sharing one get their own, and the rest share the last."""
+    if scene.radars <= scene.arrays.samples:
+        return jnp.arange(scene.radars)
+    loss = _sharing(scene, jnp.ones_like(scene.coupling)) - scene.alone()[1]
+    return jnp.minimum(jnp.argsort(jnp.argsort(-loss)), scene.arrays.samples - 1)
+
+
+def taking_turns(scene: Scene) -> Array:
+    """Each radar sends in one sample. With no more radars than samples, this is the global optimum."""
+    turn = jax.nn.one_hot(_turns(scene), scene.arrays.samples, dtype=scene.dtype)
+    # Shared turns can be a saddle point. The nudge is too small to lift the leakage above the noise.
+    nudge = 0.05 / scene.coupling.max(initial=1.0) if scene.radars > scene.arrays.samples else 0.0
+    return full_power(scene.alone()[0][:, :, None] * turn[:, None] + nudge * scattered(scene))
+
+
+def bound_in_turns(scene: Scene) -> Array:
+    """The sum of bounds when the radars take turns."""
+    turns = _turns(scene)[:, None]
+    return _sharing(scene, (others(turns)[..., 0] == turns).astype(scene.dtype)).sum()
