@@ -14,34 +14,30 @@ from jax import Array, lax
 Pair = tuple[Array, Array]
 """Real and imaginary parts."""
 
-UNROLLED = 7
-"""The most interferers for which Gram–Schmidt is unrolled."""
-
 
 def energy(vectors: Pair) -> Array:
     """‖·‖² along the last axis."""
     return (vectors[0] ** 2 + vectors[1] ** 2).sum(-1)
 
 
+def _sweep(rows: Array, _: None) -> tuple[Array, None]:
+    """One step of Gram–Schmidt: take the first row out of the others, and move it to the end."""
+    rows = jnp.roll(rows, -1, 2)
+    (real, imag), (p, q) = rows, rows[:, :, -1:]
+    size = energy((p, q))[..., None]
+    a = (p * real + q * imag).sum(-1, keepdims=True) / size
+    b = (p * imag - q * real).sum(-1, keepdims=True) / size
+    return jnp.stack([real - (a * p - b * q), imag - (a * q + b * p)]), None
+
+
 def _residual(signal: Pair, interferers: Pair) -> Pair:
     """[filter, −α] of shape [M, L + J], for signals [M, L] and interferers [M, J, L]."""
     radars, count, _ = interferers[0].shape
-    rows = [jnp.concatenate([a, w[:, None]], 1) for a, w in zip(interferers, signal, strict=True)]
-    ridge = jnp.broadcast_to(np.eye(count + 1, count, dtype=rows[0].dtype), (radars, count + 1, count))
-    real, imag = jnp.concatenate([rows[0], ridge], 2), jnp.concatenate([rows[1], jnp.zeros_like(ridge)], 2)
-    if count > UNROLLED:
-        whole = lax.complex(real, imag)
-        basis = jnp.linalg.qr(whole[:, :-1].mT)[0]
-        along = (basis.conj() * whole[:, -1, :, None]).sum(1, keepdims=True)
-        rest = whole[:, -1] - (basis * along).sum(2)
-        return rest.real, rest.imag
-    for _ in range(count):
-        p, q, real, imag = real[:, :1], imag[:, :1], real[:, 1:], imag[:, 1:]
-        size = energy((p, q))[..., None]
-        a = (p * real + q * imag).sum(-1, keepdims=True) / size
-        b = (p * imag - q * real).sum(-1, keepdims=True) / size
-        real, imag = real - (a * p - b * q), imag - (a * q + b * p)
-    return real[:, 0], imag[:, 0]
+    rows = jnp.concatenate([jnp.stack(interferers), jnp.stack(signal)[:, :, None]], 2)
+    ridge = np.zeros((2, radars, count + 1, count), rows.dtype)
+    ridge[0] = np.eye(count + 1, count)
+    real, imag = lax.scan(_sweep, jnp.concatenate([rows, ridge], 3), length=count)[0][:, :, 0]
+    return real, imag
 
 
 def filters(signal: Pair, interferers: Pair) -> Pair:
