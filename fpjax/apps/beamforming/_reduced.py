@@ -213,12 +213,12 @@ class Reduced(Stage):
         network, layout = self.network, self.landscape.layout
         found, beams = survey(network, state.climb.trial, state.climb.point.multiplier)
         climb, rose = self._climb(state.climb, found)
-        x = jnp.where(state.first, progress.x, layout.flatten(beams))
-        progress, better, residual = self._judge(progress, x, state.first)
+        beams = jnp.where(state.first, layout.unflatten(progress.x), beams)
+        progress, better, residual = self._judge(progress, layout.flatten(beams), state.first)
 
         # Beams can be far better than Φ at the filters that they answer, and so lie in a higher basin.
         new = better & ~state.first
-        best_filters = jnp.where(new, _real(network.filters(layout.unflatten(x))[0]), state.best_filters)
+        best_filters = jnp.where(new, _real(network.filters(beams)[0]), state.best_filters)
         point, best = climb.point, progress.value / (BITS * network.weights.max())
         promised = (point.gradient * (climb.trial - point.filters)).sum()
         behind = best - point.merit > 2 * promised + self.landscape.eps**0.6 * best

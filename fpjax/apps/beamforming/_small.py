@@ -26,17 +26,24 @@ def scaled(array: Array, factor: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     """left @ right."""
     if left.shape[-1] <= UNROLLED:
-        terms = [left[..., :, i, None] * right[..., None, i, :] for i in range(left.shape[-1])]
-        return sum(terms[1:], terms[0])
+        return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
     if min(left.shape[-2], right.shape[-1]) <= 2:
         return (left[..., :, None, :] * jnp.swapaxes(right, -1, -2)[..., None, :, :]).sum(-1)
     return jnp.matmul(left, right, precision="highest")
 
 
-def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
-    """matrix + diag(diagonal), for a diagonal of shape [..., n] or [..., 1]."""
-    identity = np.eye(matrix.shape[-1], dtype=bool).reshape((1,) * (matrix.ndim - 2) + matrix.shape[-2:])
-    return matrix + jnp.where(identity, diagonal[..., None], 0)
+def diagonal(matrix: Array) -> Array:
+    """The real diagonal, without a gather."""
+    return jnp.where(_identity(matrix), matrix.real, 0).sum(-1)
+
+
+def _identity(matrix: Array) -> np.ndarray:
+    return np.eye(matrix.shape[-1], dtype=bool).reshape((1,) * (matrix.ndim - 2) + matrix.shape[-2:])
+
+
+def plus_diagonal(matrix: Array, entries: Array) -> Array:
+    """matrix + diag(entries), for entries of shape [..., n] or [..., 1]."""
+    return matrix + jnp.where(_identity(matrix), entries[..., None], 0)
 
 
 def _from(index: int, column: Array) -> Array:

@@ -60,7 +60,7 @@ class Transmitters:
 
     def regularised(self, multiplier: Array) -> tuple[Array, Array, Array]:
         """The beams and errors for targets of one, and the Cholesky factor behind them."""
-        rounding = self.eps * jnp.diagonal(self.gram, axis1=1, axis2=2).real
+        rounding = self.eps * small.diagonal(self.gram)
         factor = small.cholesky(small.plus_diagonal(self.gram, multiplier[:, None] + 2 * rounding))
         if self.few_streams:
             mix = small.solve(factor, self.chosen)
@@ -168,7 +168,7 @@ def zero_forcing(network: Network, regularised: bool) -> Array:
     if regularised:
         multiplier = jnp.maximum(network.sits.sum((1, 2)), 1).astype(network.dtype) * network.streams
     else:
-        gains = jnp.diagonal(transmitters.gram, axis1=1, axis2=2).real
+        gains = small.diagonal(transmitters.gram)
         weakest = jnp.where(gains > 0, gains, jnp.inf).min(1)
         multiplier = jnp.where(weakest < jnp.inf, transmitters.eps**0.75 * weakest, 1)
     return network.equal_power(per_user(network, transmitters.regularised(multiplier)[0]))
