@@ -25,6 +25,11 @@ MOST_STARTS = 32
 MOST_LINKS = 4096
 
 
+def diagonal(matrix: Array) -> Array:
+    """The diagonal of a wide matrix, as a slice: cheaper than the gather of `jnp.diagonal`."""
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [matrix.shape[1] + 1])
+
+
 class Receivers(NamedTuple):
     """Signal and interference at full power, over the noise. Receiver i listens to transmitter i."""
 
@@ -38,7 +43,7 @@ class Receivers(NamedTuple):
             gain = (gain * jnp.conj(gain)).real
         heard = gain / jnp.broadcast_to(noise, (count,))[:, None] * jnp.broadcast_to(p_max, (links,))[None]
         return cls(
-            lax.slice(heard.ravel(), [0], [heard.size], [links + 1]),
+            diagonal(heard),
             jnp.where(np.eye(count, links, dtype=bool), 0, heard),
         )
 
@@ -103,7 +108,7 @@ class Search:
             return first, Starts(random=self.random, seed=self.seed)
         leaders = np.arange(links) if links < MOST_STARTS else lax.top_k(own, MOST_STARTS - 1)[1]
         alone = jnp.where(leaders[:, None] == np.arange(links)[None], 1, 1e-3).astype(own.dtype)
-        return first, Starts(jnp.concatenate([first[None], alone]), screen=(10, 3))
+        return first, Starts(jnp.concatenate([first[None], alone]), screen=(7, 3))
 
 
 def read_search(

@@ -136,6 +136,14 @@ def _read(
     return inputs
 
 
+def _useful(gain: Array, eve_gain: Array | None, weights: Array | None) -> Array:
+    """Links that can earn a rate or jam an eavesdropper. The others are switched off from the start."""
+    earns = _links.diagonal(gain) != 0
+    if weights is not None:
+        earns &= weights > 0
+    return earns if eve_gain is None else earns | (eve_gain != 0).any(0)
+
+
 @dataclass(frozen=True)
 class _Solve:
     search: _links.Search
@@ -148,7 +156,13 @@ class _Solve:
         starts: Array | None = None,
         **data: Array,
     ) -> Result:
-        network, options = _Network(**data), self.search.options
+        useful = _useful(
+            data["gain"], data.get("eve_gain"), None if min_rate is not None else data.get("weights")
+        )
+        network, options = (
+            _Network(**{**data, "p_max": jnp.where(useful, data["p_max"], 0)}),
+            self.search.options,
+        )
         problem = Problem(
             network.objective,
             over=_links.SHARES,
