@@ -1,8 +1,9 @@
 """The method of multipliers, in the same flat loop.
 
-Each pass is one ascent step on the augmented Lagrangian. Once that is stationary enough, the
-multipliers move. The best feasible point is kept and reported, and the walk returns to it if the
-merit ends up below its value: from the first feasible point on, the result is monotone and feasible.
+Each pass is one ascent step on the augmented Lagrangian: Newton's, or a quasi-Newton one for large x.
+Once that is stationary enough, the multipliers move. The best feasible point is kept and reported, and
+the walk returns to it if the merit ends up below its value: from the first feasible point on, the
+result is monotone and feasible.
 """
 
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from fpjax.solver import newton
 from fpjax.solver import walk as walking
 from fpjax.solver.landscape import Dual, Evaluation, Landscape
 from fpjax.solver.loop import Progress, Stage, feasibility_tolerance, select
@@ -20,21 +22,42 @@ from fpjax.solver.walk import Walk
 MEMORY = 12
 PATIENCE = 25
 """Idle passes after which the multipliers move anyway."""
+MOST_STALLS = 4
 FIRST_STRENGTH = 10.0
 
 
 class State(NamedTuple):
     walk: Walk
+    trust: newton.Trust | None
     at: Evaluation
+    """The evaluation at `walk.x`."""
     dual: Dual
     strength: Array
+    """How many times more the penalties curve the merit than the objective does."""
     objective_scale: Array
     last_gap: Array
-    has_incumbent: Array
+    """The gap when the multipliers last moved."""
+    stalls: Array
+    """Successive feasible rounds that ended idle and did not close the gap."""
     elsewhere: Array
+    has_incumbent: Array
     begun: Array
     restarted: Array
+    """Whether a start at which the merit is undefined has been moved."""
+
+
+class Verdict(NamedTuple):
+    """Where a pass leaves the round, which is the ascent between two moves of the multipliers."""
+
+    gap: Array
+    """The relative distance from feasibility and complementary slackness."""
+    ended: Array
+    harder: Array
+    """Whether the next round needs stronger penalties."""
+    lost: Array
+    """Whether the walk is below the best feasible point."""
     stalls: Array
+    status: Array
 
 
 @dataclass(frozen=True)
@@ -43,96 +66,116 @@ class Multipliers(Stage):
     tol: float
     limit: Any
 
+    @property
+    def _allowed(self) -> float:
+        return feasibility_tolerance(self.tol, self.landscape.eps)
+
+    @property
+    def _aimed(self) -> float:
+        """The gap to reach while it still closes quickly."""
+        return max(1e-3 * self._allowed, 50 * self.landscape.eps)
+
     def start(self, progress: Progress) -> State:
         landscape, x = self.landscape, progress.x
         strength, no = jnp.asarray(FIRST_STRENGTH, x.dtype), jnp.array(False)
         dual, scale = landscape.dual_at(x, progress.multipliers, strength)
-        walk = walking.begin(landscape, x, progress.peak_scale, MEMORY)
-        at = landscape.blank_evaluation(x)
+        small = x.size <= newton.MOST_VARIABLES
+        walk = walking.begin(landscape, x, progress.peak_scale, 1 if small else MEMORY)
         return State(
-            walk,
-            at,
-            dual,
-            strength,
-            scale,
-            strength * jnp.inf,
-            no,
-            landscape.elsewhere(x),
-            no,
-            no,
-            jnp.int32(0),
+            walk=walk,
+            trust=newton.Newton(landscape).begin(x, progress.multipliers) if small else None,
+            at=landscape.blank_evaluation(x),
+            dual=dual,
+            strength=strength,
+            objective_scale=scale,
+            last_gap=strength * jnp.inf,
+            stalls=jnp.int32(0),
+            elsewhere=landscape.elsewhere(x),
+            has_incumbent=no,
+            begun=no,
+            restarted=no,
         )
 
-    def step(self, progress: Progress, state: State) -> tuple[Progress, State, Array]:
-        landscape, before, tol = self.landscape, state.walk, self.tol
+    def step(self, progress: Progress, before: State) -> tuple[Progress, State, Array]:
+        state = self._ascend(before)
+        walk, verdict = state.walk, self._judge(progress, state)
+        feasible = ~walk.fresh & (state.at.violation <= self._aimed)
+        progress = self._report(progress, state, verdict, feasible)
+        progress = progress._replace(iterations=progress.iterations + before.begun)
+        state = state._replace(
+            has_incumbent=state.has_incumbent | feasible,
+            restarted=state.restarted | walk.fresh,
+            stalls=verdict.stalls,
+        )
+        following = self._next_round(state, verdict, progress.x)
+        return progress, select(verdict.ended, following, state), jnp.array(False)
+
+    def _ascend(self, state: State) -> State:
+        """Keep or drop the trial point, and propose the next."""
+        landscape, before, trust = self.landscape, state.walk, state.trust
         trial = landscape.evaluate(before.trial, state.dual)
         flat = (trial.gradient == 0).all() & (trial.violation > 0)
         awkward = ~state.begun & ~state.restarted & (trial.too_steep | flat)
         trial = trial._replace(merit=jnp.where(awkward, jnp.nan, trial.merit))
-        walk, kept = walking.judge(landscape, before, trial, tol)
-        at, residual = select(kept, trial, state.at), walk.local.residual
+        walk, kept = walking.judge(landscape, before, trial, self.tol)
+        if trust is None:
+            following = walking.propose(landscape, walk).trial
+        else:
+            trust, following = newton.Newton(landscape).propose(trust, before, walk, trial, state.dual, kept)
+        nudged = walking.nudge(landscape, walk.x, state.elsewhere, jnp.array(True))
+        return state._replace(
+            walk=walk._replace(trial=jnp.where(walk.fresh, nudged, following)),
+            trust=trust,
+            at=select(kept, trial, state.at),
+            begun=state.begun | kept,
+        )
 
-        # The gap covers both feasibility and complementary slackness.
-        gap = (jnp.abs(at.multipliers - state.dual.multipliers) / (state.dual.penalty * at.size)).max()
+    def _judge(self, progress: Progress, state: State) -> Verdict:
+        walk, at, dual, tol = state.walk, state.at, state.dual, self.tol
+        residual = walk.local.residual
+        gap = (jnp.abs(at.multipliers - dual.multipliers) / (dual.penalty * at.size)).max()
         gap = jnp.maximum(gap, at.violation)
-        allowed = feasibility_tolerance(tol, landscape.eps)
-        aimed = max(1e-3 * allowed, 50 * landscape.eps)
-        wanted = 0.1 * state.strength * gap * jnp.minimum(state.objective_scale / walk.scale, 1)
-        stuck = walk.idle > PATIENCE
-        solved = ~walk.fresh & (
-            stuck | (residual <= jnp.minimum(wanted, jnp.maximum(0.1 / state.strength, tol)))
-        )
-        slow = gap > 0.25 * state.last_gap
-        margin = 10 * allowed * (walk.scale + jnp.abs(progress.value))
+        close, slow = gap <= self._allowed, gap > 0.25 * state.last_gap
+        stuck = walk.idle > jnp.where((residual <= tol) & (state.trust is not None), 2, PATIENCE)
+        margin = 10 * self._allowed * (walk.scale + jnp.abs(progress.value))
         lost = state.has_incumbent & (walk.merit < progress.value - margin)
-        converged = (residual <= tol) & ~lost & ((gap <= aimed) | ((gap <= allowed) & solved & slow))
-        solved |= lost & (residual <= tol)
 
-        stalls = jnp.where(
-            solved, jnp.where(stuck & slow & (gap <= allowed), state.stalls + 1, 0), state.stalls
-        )
-        hopeless = solved & ((state.strength >= 1e-3 * landscape.eps**-0.85) | (stalls >= 4))
+        # A round need only be as exact as the move of the multipliers that follows it.
+        wanted = 0.1 * state.strength * gap * jnp.minimum(state.objective_scale / walk.scale, 1)
+        wanted = jnp.minimum(wanted, jnp.maximum(0.1 / state.strength, tol))
+        ended = ~walk.fresh & (stuck | (residual <= jnp.where(lost, jnp.maximum(wanted, tol), wanted)))
+        converged = (residual <= tol) & ~lost & ((gap <= self._aimed) | (close & ended & slow))
+
+        stalls = jnp.where(ended, jnp.where(stuck & slow & close, state.stalls + 1, 0), state.stalls)
+        strongest = state.strength >= 1e-3 * self.landscape.eps**-0.85
         status = jnp.select(
-            [walk.fresh & state.restarted, converged, hopeless], [NON_FINITE, CONVERGED, STALLED], RUNNING
+            [walk.fresh & state.restarted, converged, ended & (strongest | (stalls >= MOST_STALLS))],
+            [NON_FINITE, CONVERGED, STALLED],
+            RUNNING,
         )
+        return Verdict(gap, ended, lost | (slow & ~close), lost, stalls, status.astype(jnp.int32))
 
-        feasible = ~walk.fresh & (at.violation <= aimed)
-        better = ~state.has_incumbent | (feasible & (at.value >= progress.value))
+    def _report(self, progress: Progress, state: State, verdict: Verdict, feasible: Array) -> Progress:
+        """The current point until one is feasible; from then on the best feasible one."""
+        walk, at, converged = state.walk, state.at, verdict.status == CONVERGED
         shown = progress._replace(
             x=walk.x,
             value=at.value,
-            residual=jnp.where(converged, residual, jnp.maximum(residual, gap)),
+            residual=jnp.maximum(walk.local.residual, jnp.where(converged, 0, verdict.gap)),
             violation=at.violation,
             multipliers=at.multipliers,
         )
-        progress = select(~walk.fresh & (better | converged), shown, progress)._replace(
-            iterations=progress.iterations + state.begun,
-            status=status.astype(jnp.int32),
-        )
+        better = converged | ~state.has_incumbent | (feasible & (at.value >= progress.value))
+        return select(~walk.fresh & better, shown, progress)._replace(status=verdict.status)
 
-        nudged = walking.nudge(landscape, walk.x, state.elsewhere, jnp.array(True))
-        walk = walk._replace(trial=jnp.where(walk.fresh, nudged, walking.propose(landscape, walk).trial))
-        state = state._replace(
-            walk=walk,
-            at=at,
-            has_incumbent=state.has_incumbent | feasible,
-            begun=state.begun | kept,
-            restarted=state.restarted | walk.fresh,
-            stalls=stalls,
-        )
-        updated = self._update(state, gap, lost | (slow & (gap > allowed)), lost, progress.x)
-        return progress, select(solved, updated, state), jnp.array(False)
-
-    def _update(self, state: State, gap: Array, harder: Array, lost: Array, incumbent: Array) -> State:
+    def _next_round(self, state: State, verdict: Verdict, incumbent: Array) -> State:
         """New multipliers and penalties. The merit changes with them, so the walk begins anew."""
-        walk, at = state.walk, state.at
-        strength = jnp.where(harder, 10 * state.strength, state.strength)
+        walk, at, lost, gap = state.walk, state.at, verdict.lost, verdict.gap
+        strength = jnp.where(verdict.harder, 10 * state.strength, state.strength)
         scale = jnp.maximum(at.objective_scale, 0.3 * state.objective_scale)
-        scale = jnp.where(at.objective_scale > 0, scale, state.objective_scale)
-        penalty = self.landscape.penalty(at.size, scale, strength)
-        dual = select(
-            lost, Dual(state.dual.multipliers, 10 * state.dual.penalty), Dual(at.multipliers, penalty)
-        )
+        scale = jnp.where(~lost & (at.objective_scale > 0), scale, state.objective_scale)
+        moved = Dual(at.multipliers, self.landscape.penalty(at.size, scale, strength))
+        dual = select(lost, Dual(state.dual.multipliers, 10 * state.dual.penalty), moved)
         stiffer = (dual.penalty / state.dual.penalty).max()
         walk = walk._replace(
             trial=jnp.where(lost, incumbent, walk.x),
@@ -143,5 +186,4 @@ class Multipliers(Stage):
             idle=jnp.int32(0),
             lowest_residual=jnp.full_like(gap, jnp.inf),
         )
-        scale = jnp.where(lost, state.objective_scale, scale)
         return state._replace(walk=walk, dual=dual, strength=strength, objective_scale=scale, last_gap=gap)
