@@ -23,6 +23,7 @@ from fpjax.model.functions import (
 )
 from fpjax.model.sets import Ball, Box, Budget, Polytope, Projection, Simplex
 from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
+from fpjax.solver.check import check
 from fpjax.solver.solution import Solution, Status
 from fpjax.solver.unrolled import Schedule, Unrolled, unroll
 
@@ -42,6 +43,7 @@ __all__ = [
     "Status",
     "Unrolled",
     "apply",
+    "check",
     "evaluate",
     "inverse",
     "largest",

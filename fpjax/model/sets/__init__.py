@@ -2,7 +2,8 @@
 
 from fpjax.model.sets.ball import Ball
 from fpjax.model.sets.box import Box
+from fpjax.model.sets.polytope import Polytope
 from fpjax.model.sets.projection import Projection
 from fpjax.model.sets.simplex import Budget, Simplex
 
-__all__ = ["Ball", "Box", "Budget", "Projection", "Simplex"]
+__all__ = ["Ball", "Box", "Budget", "Polytope", "Projection", "Simplex"]
