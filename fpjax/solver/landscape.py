@@ -152,8 +152,8 @@ class Landscape:
         self._has_plain = bool(plains)
         self.constraint_shapes = [excess.shape for excess in excesses]
         self.constraint_count = sum(map(math.prod, self.constraint_shapes))
-        self._minimum_sizes = [minimum.size for minimum in minima]
-        self.dual_count = self.constraint_count + sum(self._minimum_sizes)
+        self.minimum_sizes = [minimum.size for minimum in minima]
+        self.dual_count = self.constraint_count + sum(self.minimum_sizes)
         # Each is traced once, however many stages call it.
         self._evaluate_once = jax.jit(self._evaluate)
 
@@ -176,7 +176,7 @@ class Landscape:
         return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(self.evaluate, x))
 
     def first_multipliers(self) -> Array:
-        equal = [np.full(size, 1 / size) for size in self._minimum_sizes]
+        equal = [np.full(size, 1 / size) for size in self.minimum_sizes]
         return jnp.asarray(np.concatenate([np.zeros(self.constraint_count), *equal]), self.dtype)
 
     def penalty(self, size: Array, objective_scale: Array, strength: Any) -> Array:
@@ -230,7 +230,7 @@ class Landscape:
         self, x: Array, probes: list[Array], swings: list[Array], dual: Dual, reference: Array
     ) -> tuple[Array, Evaluation]:
         objective, constraints = self.model(x)
-        sizes = [self.constraint_count, *self._minimum_sizes]
+        sizes = [self.constraint_count, *self.minimum_sizes]
         own, *of_minima = (Dual(*p) for p in zip(*(cut(part, sizes) for part in dual), strict=True))
         smooth = _Smoothed(probes, swings, of_minima)
         terms = [smooth(term).sum().astype(self.dtype) for term in terms_of(objective)]
@@ -263,7 +263,7 @@ class Landscape:
         """Its smoothed and exact excess, the size of its terms, and whether two of them are non-zero."""
         parts = [smooth(term) for term in terms_of(excess)]
         total = add_terms(parts)
-        exact = Evaluator()(excess) if self._minimum_sizes else total
+        exact = Evaluator()(excess) if self.minimum_sizes else total
         size = add_terms([jnp.abs(part) for part in parts])
         fixed = [
             part != 0 for part, term in zip(parts, terms_of(excess), strict=True) if isinstance(term, Plain)

@@ -79,8 +79,6 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
         outputs = original(*(_widen(value, width, shape) for value in inputs))
     elif primitive.name in _REDUCTIONS:
         outputs = original(*arrays)
-    elif primitive.name == "while":
-        outputs = _loop(params, inputs, width)
     elif (output := _rearrange(primitive.name, params, inputs, shape, width)) is not None:
         outputs = [output.astype(equation.outvars[0].aval.dtype)]
     else:
@@ -116,23 +114,3 @@ def _contract(left: Value, right: Value, dimensions: Any, width: int) -> Array:
         start = len(summed[side]) + len(shared[side]) + (0 if side else len(free[0]))
         aligned.append(jnp.expand_dims(ordered, range(start, start + len(free[1 - side]))))
     return (aligned[0] * aligned[1]).sum(tuple(range(len(summed[0]))))
-
-
-def _loop(params: Any, inputs: list[Value], width: int) -> list[Array]:
-    """A while loop that goes on until every lane has ended."""
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-
-    def call(closed: Any, constants: list[Value], carry: list[Array]) -> list[Array]:
-        arguments = [*constants, *(Value(array, True) for array in carry)]
-        return run(closed.jaxpr, [Value(constant, False) for constant in closed.consts], arguments, width)
-
-    def checked(carry: list[Array]) -> tuple[Array, list[Array]]:
-        return call(params["cond_jaxpr"], inputs[:first], carry)[0], carry
-
-    def body(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
-        going, carry = state
-        pairs = zip(call(params["body_jaxpr"], inputs[first:second], carry), carry, strict=True)
-        return checked([lax.select(jnp.broadcast_to(going, old.shape), new, old) for new, old in pairs])
-
-    start = checked([_widen(value, width) for value in inputs[second:]])
-    return lax.while_loop(lambda state: state[0].any(), body, start)[1]

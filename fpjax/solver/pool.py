@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from fpjax.solver import lanes
+from fpjax.solver import lanes, threads
 from fpjax.solver.closure import Traced, hoist
 
 
@@ -118,6 +118,8 @@ def _geometry(plan: _Plan, count: int, numbers: int) -> tuple[int, int, bool]:
     """
     if jax.default_backend() != "cpu":
         return min(count, max(1, min(32768, 2**26 // numbers))), 8, False
+    if threads.may_deadlock(plan.step.traced.jaxpr, order=8):
+        return 1, 32, False
     if plan.light and numbers <= 400:
         return min(count, 64), 8, True
     return min(count, max(1, min(16, 32768 // numbers))), 16 if plan.light else 8, False
