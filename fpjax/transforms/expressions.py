@@ -89,16 +89,47 @@ def bound(node: Expression, anchor: Any, below: Any, method: str) -> Expression:
         case MatrixOuter():
             return _leaf(_worst_if_undefined(_matrix_bound(node, anchor.ratio, below, method), below))
         case Scaled(weight, argument):
-            if is_traced(weight) or not np.all(weight):
-                argument = _held_where(weight == 0, argument, anchor.argument)
-            return Scaled(weight, bound(argument, anchor.argument, agree(below, weight > 0), method))
+            side = agree(below, weight > 0)
+            if not is_traced(weight) and np.all(weight):
+                return Scaled(weight, bound(argument, anchor.argument, side, method))
+            inner = bound(_held_where(weight == 0, argument, anchor.argument), anchor.argument, side, method)
+            # A total or a minimum that other weights share cannot be held, so its bound is masked too.
+            masked = Outer(inner, True, lambda value: jnp.where(*broadcast(weight == 0, 0, value)), "mask")
+            return Scaled(weight, masked)
         case Sum(terms):
             return Sum(each(terms, anchor.terms))
         case Total(argument):
             return Total(Sum(each(terms_of(argument), terms_of(anchor.argument))))
+        case Smallest(arguments) if method == "dinkelbach":
+            level, pairs = evaluate(anchor), zip(arguments, anchor.arguments, strict=True)
+            return Smallest(tuple(_through_level(n, a, level, below) for n, a in pairs))
         case Smallest(arguments):
             return Smallest(each(arguments, anchor.arguments))
     return node
+
+
+def _through_level(node: Expression, anchor: Any, level: Array, below: Any) -> Expression:
+    """The generalized Dinkelbach transform: a stand-in that exceeds `level` exactly where `node` does.
+
+    All the ratios of a minimum share its level. With their own values instead, one that is not the
+    smallest could fall below the minimum unseen. Where the level cannot be traced back, a bound serves.
+    """
+    match node:
+        case Ratio():
+            numerator, denominator, _, anchor_denominator, level = broadcast(
+                *_parts(node, anchor, below, "direct"), level
+            )
+            return _leaf(
+                scalar.dinkelbach(numerator, denominator, level * anchor_denominator, anchor_denominator)
+            )
+        case Scaled(weight, argument):
+            level, divisor = broadcast(level, jnp.where(weight == 0, 1, weight))
+            inner = _through_level(argument, anchor.argument, level / divisor, agree(below, weight > 0))
+            return Scaled(weight, inner)
+        case Outer(name="log1p" | "log"):
+            level = jnp.expm1(level) if node.name == "log1p" else jnp.exp(level)
+            return replace(node, argument=_through_level(node.argument, anchor.argument, level, below))
+    return bound(node, anchor, below, "direct")
 
 
 def _held_where(held: Any, node: Any, anchor: Any) -> Any:
