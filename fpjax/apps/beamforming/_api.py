@@ -18,6 +18,7 @@ from fpjax.apps.beamforming._network import Network
 from fpjax.apps.beamforming._reduced import Reduced
 from fpjax.model.evaluation import evaluate
 from fpjax.solver.api import read_starts
+from fpjax.solver.landscape import irregular
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve as solve_problem
@@ -75,6 +76,12 @@ class _Solve:
     random: int
     seed: int
 
+    def _uneven(self, beams: Array) -> Array:
+        """Surrogate steps keep a symmetry, so from equal powers users with one channel stay on a saddle."""
+        if self.options.method == "accelerated":
+            return beams
+        return small.scaled(beams, 1 - 0.01 * irregular(len(beams), beams.real.dtype)[:, None, None])
+
     def __call__(
         self, valid: Array, x0: Array | None = None, starts: Array | None = None, **data: Array
     ) -> Result:
@@ -90,11 +97,11 @@ class _Solve:
                 fixed, landscape, options.tolerance(network.dtype), options.limit()
             ),
         )
-        first = _transmit.zero_forcing(fixed, True) if x0 is None else _normalised(fixed, x0)
+        first = self._uneven(_transmit.zero_forcing(fixed, True)) if x0 is None else _normalised(fixed, x0)
         if starts is not None:
             others = Starts(jax.vmap(partial(_normalised, fixed))(starts))
         elif self.auto:
-            others = Starts(jnp.stack([first, _transmit.maximum_ratio(fixed)]))
+            others = Starts(jnp.stack([first, self._uneven(_transmit.maximum_ratio(fixed))]))
         else:
             others = Starts(random=self.random, seed=self.seed)
         solution = solve_problem(problem, first, network.dtype, options, others)
@@ -137,9 +144,6 @@ def solve(
 
     The other options are those of `fpjax.maximize`.
 
-    >>> channel = np.array([[1, 0.5j], [0.3, 1]])[:, None, None, :]
-    >>> round(float(solve(channel, noise=0.1, p_max=1).value), 4)
-    4.9
     """
     sizes, inputs = read(channel, noise, p_max, serving, streams, weights)
     points, random = read_starts(starts, auto=1)

@@ -193,21 +193,22 @@ class Reduced(Stage):
         at = landscape.evaluate(x)
         scale = jnp.maximum(at.scale, floor_of(x.dtype))
         residual = landscape.region.local(x, at.gradient, scale, landscape.unit).residual
-        # At a silent stream the gradient is zero whether or not the stream is worth its power.
-        silent = (small.squared(landscape.layout.unflatten(x)).sum(1) == 0).any()
-        stationary = (residual <= self.tol) & ~(first & silent)
-        level = at.merit >= progress.value - 4 * at.noise
-        better = (at.merit > progress.value + at.noise) | (level & (first | (residual <= progress.residual)))
-        better = (better | (level & stationary)) & jnp.isfinite(residual)
+        # A stationary start may be a saddle: a silent stream, or users with one channel. So it is
+        # accepted only once the climb from beside it has ended with nothing clearly better.
+        held = progress.residual <= self.tol
+        stationary = ~first & (residual <= self.tol)
+        gain = at.merit - progress.value
+        calmer = ~held & (gain >= -4 * at.noise) & (first | (residual <= progress.residual))
+        better = (calmer | (gain > at.noise + held * self.tol * scale)) & jnp.isfinite(residual)
         reported = progress._replace(
             value=jnp.maximum(progress.value, at.merit),
-            status=jnp.where(stationary, CONVERGED, RUNNING).astype(jnp.int32),
             residual=residual,
             peak_scale=jnp.maximum(progress.peak_scale, at.scale),
             x=x,
         )
-        progress = select(better, reported, progress)._replace(iterations=progress.iterations + ~first)
-        return progress, better, residual
+        progress = select(better, reported, progress)
+        status = jnp.where(stationary & (progress.residual <= self.tol), CONVERGED, RUNNING).astype(jnp.int32)
+        return progress._replace(iterations=progress.iterations + ~first, status=status), better, residual
 
     def step(self, progress: Progress, state: State) -> tuple[Progress, State, Array]:
         network, layout = self.network, self.landscape.layout
