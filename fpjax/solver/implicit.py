@@ -118,7 +118,7 @@ class _Map:
         move = self.method.solve(system, jnp.where(converged, defect, 0), False, eps**0.6)
         moved = self.project(data, frame, point + move * frame.units)
         trusted = converged & (jnp.abs(move).max() < LONGEST_NEWTON_STEP)
-        if self.method.light:
+        if not self.method.shifted:
             return jnp.where(trusted, moved, point), frame, least
         before, after = jnp.abs(defect).max(), jnp.abs(self.defect(data, frame, moved)).max()
         trusted &= after < before
@@ -137,7 +137,7 @@ class _Map:
                 answer = self.method.solve(system, right, transposed, 0.0)
                 return jnp.where(jnp.isfinite(answer), answer, 0)
 
-            return chunks.call(one, right, self.method.work, self.method.light)
+            return chunks.call(one, right, self.method.work)
 
         change = lax.custom_linear_solve(operator, forcing, partial(solve, False), partial(solve, True))
         return change * frame.units
@@ -173,7 +173,7 @@ def _solution_jvp(fixed: _Map, primals: tuple[Any, ...], tangents: tuple[Any, ..
     found, value = _solution(fixed, *primals)
     polish = partial(fixed.polish, *lax.stop_gradient((data, progress)))
     still = lax.stop_gradient(found)
-    polished, frame, shift = chunks.call(polish, still, fixed.method.work, fixed.method.light)
+    polished, frame, shift = chunks.call(polish, still, fixed.method.work)
     point = polished + (found - still)
 
     _, gradient, _ = fixed.merit(data, frame, point)

@@ -39,16 +39,17 @@ class Method(NamedTuple):
     """(system, right, whether transposed, the residual norm that is enough) → v."""
     work: int
     """About how many numbers a solve holds."""
-    light: bool
+    shifted: bool
+    """Whether the answer is regularised by the system's shift, which must then suit the point."""
 
 
 def choose(size: int, symmetric: bool, singular: bool) -> Method:
     """The method for a system of this size. `singular` says that flat directions are to be expected."""
     if symmetric and not (singular and size <= LARGEST_DENSE_SYMMETRIC):
-        return Method(partial(_conjugate_residual, singular), 12 * size, True)
+        return Method(partial(_conjugate_residual, singular), 12 * size, False)
     if size <= LARGEST_DENSE:
-        return Method(_dense, 4 * size**2, False)
-    return Method(_restarted, 200 * size, False)
+        return Method(_dense, 4 * size**2, True)
+    return Method(_restarted, 200 * size, True)
 
 
 def _conjugate_residual(singular: bool, system: System, right: Array, transposed: bool, enough: Any) -> Array:
