@@ -1,1 +1,5 @@
 """The fpjax command."""
+
+from fpjax.cli.program import main
+
+__all__ = ["main"]

@@ -1,13 +1,19 @@
 """Monte-Carlo sweeps, tuning and figures."""
 
+from fpjax.experiments.applications import APPLICATIONS as _APPLICATIONS
+from fpjax.experiments.beams import plot_beams
 from fpjax.experiments.engine import sweep
 from fpjax.experiments.experiment import Experiment, SweepError, SweepWarning, register, registered
+from fpjax.experiments.paper import reproduce
 from fpjax.experiments.plots import plot_cdf, plot_means
 from fpjax.experiments.result import Point, SweepResult
 from fpjax.experiments.saved import load_draws, load_result
 from fpjax.experiments.scenario_file import read_scenario
 from fpjax.experiments.statistics import Summary
 from fpjax.experiments.tuning import Tuning, tune
+
+for _application in _APPLICATIONS.values():
+    register(_application.experiment())
 
 __all__ = [
     "Experiment",
@@ -19,11 +25,13 @@ __all__ = [
     "Tuning",
     "load_draws",
     "load_result",
+    "plot_beams",
     "plot_cdf",
     "plot_means",
     "read_scenario",
     "register",
     "registered",
+    "reproduce",
     "sweep",
     "tune",
 ]

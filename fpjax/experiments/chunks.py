@@ -13,9 +13,12 @@ import numpy as np
 
 from fpjax.experiments.experiment import Experiment, SweepError, arguments
 from fpjax.experiments.statistics import Digest, digest
+from fpjax.solver.solution import Status
+from fpjax.solver.threads import compile_shared
 
 Values = dict[str, np.ndarray]
 Pairs = tuple[tuple[str, Any], ...]
+_RESERVED = (("value", "biuf", "real number"), ("converged", "b", "bool"), ("status", "iu", "status"))
 
 
 class Span(NamedTuple):
@@ -112,7 +115,7 @@ def _program(job: Job, fixed: Pairs, traced: dict[str, float], device: Any) -> t
         if slot.program is None:
             body = jax.jit(functools.partial(_body, job.experiment, dict(fixed), job.chunk_size))
             try:
-                slot.program = body.lower(np.uint32(0), np.uint32(0), traced).compile()
+                slot.program = compile_shared(body.trace(np.uint32(0), np.uint32(0), traced))
             except Exception as error:
                 if isinstance(error, jax.errors.JAXTypeError):
                     error.add_note("If evaluate is not written in JAX, pass jit=False to Experiment.")
@@ -149,7 +152,9 @@ def _checked(result: Any, size: int) -> Values:
                 f"evaluate gave {name!r} as {array.dtype} of shape {array.shape} for {size} draws. "
                 "Return numbers with one entry a draw on the first axis; see jax.vmap."
             )
-    for name, kinds, kind in (("value", "biuf", "real number"), ("converged", "b", "bool")):
+    if "status" in result and not isinstance(result["status"], Status):
+        raise SweepError('"status" is kept for the status of a Solution. Give this output another name.')
+    for name, kinds, kind in _RESERVED:
         if name in values and (values[name].ndim != 1 or values[name].dtype.kind not in kinds):
             raise SweepError(
                 f"{name!r} must be one {kind} a draw, not {values[name].dtype} of shape {values[name].shape}."

@@ -64,7 +64,7 @@ def sweep(
     if run.damaged:
         warnings.warn(f"Recomputed {run.damaged} damaged chunk(s) in {out}.", SweepWarning, stacklevel=2)
     if notes := result.notes():
-        warnings.warn(" ".join(notes), SweepWarning, stacklevel=2)
+        warnings.warn(" ".join(notes + result.causes()), SweepWarning, stacklevel=2)
     return result
 
 
@@ -231,8 +231,18 @@ def _reporter(progress: bool | Progress, scenario: Scenario) -> Iterator[Progres
         bars.TextColumn("{task.completed:,.0f}/{task.total:,.0f} draws"),
         bars.TimeRemainingColumn(elapsed_when_finished=True),
     )
-    with bars.Progress(
-        *columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task(scenario.app, total=scenario.draws)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    bar = bars.Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False)
+    task = bar.add_task(scenario.app, total=scenario.draws)
+
+    def report(done: int, total: int) -> None:
+        bar.update(task, completed=done, total=total, description=scenario.app if done else "compiling")
+
+    bar.start()
+    try:
+        yield report
+    except BaseException:
+        # The bar of a failed run is erased, so that the error stands alone.
+        bar.live.transient = True
+        bar.live.stop()
+        raise
+    bar.stop()

@@ -26,12 +26,14 @@ class Experiment:
         generate: `generate(key, **settings)` makes one draw, a pytree of arrays, in JAX.
         evaluate: `evaluate(draws, **settings)` takes a batch of draws, stacked on a leading axis, and
             returns {name: array[batch, ...]}. "value" is the main result and must be there;
-            "converged" is optional. Outputs with further axes are saved but not summarised.
+            "converged" and the solver's "status" are optional. Outputs with further axes are saved
+            but not summarised.
         name: identifies the experiment in scenario files and saved runs.
         label: what "value" is, with its unit, for tables and plots.
         defaults: settings beside, or instead of, the defaults in the two signatures.
         powers: the settings that may be written with a unit, such as "-10dBm". They arrive in mW.
         baselines: the outputs to plot beside "value". By default, every other summarised output.
+        captions: {output: what tables and legends call it}, in the order of the table's rows.
         jit: whether to compile `evaluate`. Use False if it loops on the host or calls NumPy.
         memory: `memory(**settings)` is the bytes that evaluating one draw needs.
             By default, 32 times the size of a draw.
@@ -45,6 +47,7 @@ class Experiment:
     defaults: Mapping[str, Any] = field(default_factory=dict)
     powers: Sequence[str] = ()
     baselines: Sequence[str] | None = None
+    captions: Mapping[str, str] = field(default_factory=dict)
     jit: bool = True
     memory: Callable[..., float] | None = None
     # Survives pickling, so that a cluster's workers recognise code they have already compiled.

@@ -130,6 +130,7 @@ def _finish(
         style: dict[str, Any] = _style(0, kind, 1) | ({"color": "0.2"} if len(groups) > 1 else {})
         marker = _MARKERS[kind % len(_MARKERS)] if markers else None
         label = result.scenario.app if name == "value" else name.replace("_", " ")
+        label = result.scenario.captions.get(name, label)
         handles.append(Line2D([], [], label=label, marker=marker, markersize=4, **style))
     if len(groups) > 1:
         handles += [Line2D([], [], color=f"C{i}", linewidth=5, label=text) for i, text in enumerate(groups)]

@@ -1,12 +1,16 @@
 """A sweep's summaries, as objects, rows and a table."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from fpjax.experiments.scenario import Scenario
-from fpjax.experiments.statistics import Digest, Summary, Tally
+from fpjax.experiments.statistics import STATUS, Digest, Summary, Tally
+from fpjax.solver.solution import Status
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -14,13 +18,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Point:
-    """One point of the grid: its swept values, and a `Summary` of each output, as `point["value"]`."""
+    """One point of the grid: its swept values, and a `Summary` of each output, as `point["value"]`.
+
+    `statuses` counts the draws by the name of their status, if the model gives one.
+    """
 
     swept: dict[str, Any]
     outputs: dict[str, Summary]
+    _codes: dict[int, int] = field(default_factory=dict, repr=False)
 
     def __getitem__(self, name: str) -> Summary:
         return self.outputs[name]
+
+    @property
+    def statuses(self) -> dict[str, int]:
+        return {Status(np.asarray(code)).name: count for code, count in sorted(self._codes.items())}
 
     @property
     def draws(self) -> int:
@@ -71,11 +83,16 @@ class SweepResult:
         dropped: dict[str, int] = {}
         for _, name, summary in self._lines():
             dropped[name] = dropped.get(name, 0) + summary.dropped
-        return notes + [
-            f"{count:,} of {total:,} draws have a NaN or infinite {name!r}, left out of its statistics."
-            for name, count in dropped.items()
-            if count
-        ]
+        for count in dict.fromkeys(count for count in dropped.values() if count):
+            names = ", ".join(repr(name) for name in dropped if dropped[name] == count)
+            notes.append(
+                f"{count:,} of {total:,} draws have a NaN or infinite {names}, left out of its statistics."
+            )
+        return notes
+
+    def causes(self) -> list[str]:
+        """For each status but "converged": how many draws ended with it, what it means, and the remedy."""
+        return explain(sum((Counter(point._codes) for point in self.points), Counter()))
 
     def table(self, confidence: float = 0.95, percentiles: Sequence[float] = (5, 50, 95)) -> "Table":
         """A table for `rich` to print. `print(result)` shows the same as plain text."""
@@ -88,7 +105,7 @@ class SweepResult:
         dropped = any(summary.dropped for _, _, summary in self._lines())
         table = Table(
             title=Text(f"{scenario.app}: {scenario.label}, {scenario.draws:,} draws, seed {scenario.seed}"),
-            caption=Text("\n".join(self.notes())) or None,
+            caption=Text("\n".join(self.notes() + self.causes())) or None,
             box=box.SIMPLE_HEAD,
             title_justify="left",
             caption_justify="left",
@@ -105,7 +122,7 @@ class SweepResult:
             main = name == "value"
             cells = [scenario.written(key, value) if main else "" for key, value in point.swept.items()]
             half = summary.interval(confidence)[1] - summary.mean
-            cells += [name, _figure(summary.mean, 5), f"±{_figure(half, 2)}"]
+            cells += [scenario.captions.get(name, name), _figure(summary.mean, 5), f"±{_figure(half, 2)}"]
             cells += [_figure(summary.percentile(percent), 4) for percent in percentiles]
             cells += [_share(point.converged_fraction if main else None)] * judged
             cells += [f"{summary.dropped:,}"] * dropped
@@ -113,7 +130,7 @@ class SweepResult:
         return table
 
     def _lines(self) -> Iterator[tuple[Point, str, Summary]]:
-        first = ["value", *self.baselines]
+        first = ["value", *self.scenario.captions, *self.baselines]
         for point in self.points:
             for name in dict.fromkeys([*first, *point.outputs]):
                 if name in point.outputs and name != "converged":
@@ -150,10 +167,23 @@ class Collector:
         self._draws[point] += draws
         if self._draws[point] == self._scenario.draws:
             outputs = {name: tally.summary() for name, tally in self._tallies.pop(point).items()}
-            self._points[point] = Point(self._swept[point], outputs)
+            counted = [name for name in outputs if name.startswith(STATUS)]
+            codes = {int(name.removeprefix(STATUS)): outputs.pop(name).count for name in counted}
+            self._points[point] = Point(self._swept[point], outputs, codes)
 
     def result(self) -> SweepResult:
         return SweepResult(self._scenario, [self._points[index] for index in range(len(self._swept))])
+
+
+def explain(counts: Mapping[int, int]) -> list[str]:
+    """A line for each status but "converged", from the number of draws with each code."""
+    statuses = [(Status(np.asarray(code)), count) for code, count in sorted(counts.items())]
+    total = sum(counts.values())
+    return [
+        f"{count:,} of {total:,} ended as {status.message}"
+        for status, count in statuses
+        if status != "converged"
+    ]
 
 
 def _figure(number: float, digits: int) -> str:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -30,6 +30,7 @@ class Scenario:
     label: str
     baselines: tuple[str, ...] | None
     decibels: tuple[str, ...]
+    captions: dict[str, str] = field(default_factory=dict)
 
     def points(self) -> list[dict[str, Any]]:
         """The swept values at each point. The last name varies fastest."""
@@ -81,6 +82,7 @@ def resolve(
         draws=whole("draws", draws, 1, MAX_DRAWS),
         label=experiment.label,
         baselines=None if experiment.baselines is None else tuple(experiment.baselines),
+        captions=dict(experiment.captions),
         decibels=tuple(
             name
             for name, values in written.items()

@@ -17,6 +17,8 @@ _BITS = 12
 _DROPPED = 52 - _BITS
 _TAIL = np.outer([1e-5, 1e-4, 1e-3, 1e-2], np.arange(1, 10)).ravel()
 _LEVELS: np.ndarray = np.unique(np.concatenate([np.linspace(0, 100, 1001), _TAIL, 100 - _TAIL]).round(9))
+STATUS = "status "
+"""Followed by a code, it names the digest of the draws that ended with that status."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,16 @@ def digest(values: Mapping[str, np.ndarray]) -> dict[str, Digest]:
     columns = {name: each for name, each in values.items() if each.ndim == 1 and each.dtype.kind in "biuf"}
     if "converged" in columns:
         columns["converged"] = columns["converged"] & np.isfinite(columns["value"])
+    if (status := columns.pop("status", None)) is not None:
+        columns |= {f"{STATUS}{code}": status[status == code] for code in np.unique(status)}
     return {name: _digest(column.astype(np.float64)) for name, column in columns.items()}
+
+
+def summarise(values: np.ndarray) -> Summary:
+    """The summary of values that are all at hand."""
+    tally = Tally()
+    tally.add(_digest(np.ravel(values).astype(np.float64)))
+    return tally.summary()
 
 
 def _digest(column: np.ndarray) -> Digest:

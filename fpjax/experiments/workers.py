@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import logging
-import os
 import threading
 import time
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ import jax
 from fpjax.experiments.chunks import Job, Span, compute
 from fpjax.experiments.experiment import SweepError
 from fpjax.experiments.limits import machine_memory
+from fpjax.solver.threads import cores
 
 
 class Workers(Protocol):
@@ -62,7 +62,7 @@ class _Local:
     def __init__(self, threads: int | None) -> None:
         devices = jax.local_devices()
         self._cpu = devices[0].platform == "cpu"
-        self._threads = threads or (_cores() if self._cpu and len(devices) == 1 else len(devices))
+        self._threads = threads or (cores() if self._cpu and len(devices) == 1 else len(devices))
         self._devices = _Devices(itertools.count())
         self._pool: ThreadPoolExecutor | None = None
 
@@ -84,10 +84,6 @@ class _Local:
     def close(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Cluster:

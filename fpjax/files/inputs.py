@@ -110,10 +110,10 @@ def read_inputs(
             if keyword in ignore or (keyword == "eve_noise" and "eve_gain" in ignore):
                 continue
             found = (
-                contents.find(take[keyword], "take") if keyword in take else _beside(contents, main, keyword)
+                contents.find(take[keyword], "take") if keyword in take else beside(contents, main, keyword)
             )
             if found is not None:
-                array = _parameter(contents, found, keyword, batch, counts[keyword], read.axes)
+                array = parameter(contents, found, keyword, batch, counts[keyword], read.axes)
                 arrays[keyword] = (
                     _serving(contents, found, array, transmitters) if keyword == "serving" else array
                 )
@@ -141,7 +141,7 @@ class _Like:
     links: int
 
 
-def _beside(contents: Contents, main: Variable, keyword: str) -> Variable | None:
+def beside(contents: Contents, main: Variable, keyword: str) -> Variable | None:
     """The variable called `keyword` in the struct or group of `main`, or else at the top of the file."""
     for name in (main.name.removesuffix(last_name(main)) + keyword, keyword):
         if name in contents.variables and name != main.name:
@@ -153,7 +153,7 @@ def _eve_variable(contents: Contents, main: Variable | None, eve_var: str | None
     if eve_var is not None:
         return contents.find(eve_var, "eve_var")
     if main is not None:
-        found = _beside(contents, main, "eve_gain")
+        found = beside(contents, main, "eve_gain")
     elif "eve_gain" in contents.variables:
         found = contents.find("eve_gain")
     else:
@@ -225,7 +225,7 @@ def _broadcasts(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
     return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
 
 
-def _parameter(
+def parameter(
     contents: Contents, variable: Variable, keyword: str, batch: tuple[int, ...], count: int, axes: Names
 ) -> np.ndarray:
     """A scalar, `[count]` or `[*batch, count]`."""

@@ -1,0 +1,6 @@
+"""`python -m fpjax`."""
+
+from fpjax.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="fpjax")

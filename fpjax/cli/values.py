@@ -1,0 +1,118 @@
+"""What a flag's text may be: counts, powers with units, angles, lists and ranges."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from fpjax.files.units import ASCII_MINUS, parse_power
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_RANGE = re.compile(rf"({_NUMBER})(?::({_NUMBER}))?:({_NUMBER})\s*([^\W\d]*)")
+_MOST_IN_RANGE = 10_000
+
+
+class Value(click.ParamType):
+    """One value read by `read`, or, if `several`, a list of them with commas, which gives a tuple."""
+
+    def __init__(self, name: str, read: Callable[[str], Any], several: bool = False) -> None:
+        self.name, self._read, self._several = name + "[,...]" * several, read, several
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if not isinstance(value, str):
+            return value
+        text = value.translate(ASCII_MINUS).strip()
+        try:
+            items = tuple(self._read(item) for item in (split(text) if self._several else [text]))
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+        return items if len(items) > 1 else items[0]
+
+
+def split(text: str) -> list[str]:
+    """The items of a list with commas. An item may be a range as in MATLAB: `2:5`, `0:5:30dBm`."""
+    items = []
+    for item in map(str.strip, text.translate(ASCII_MINUS).strip().strip("[]").split(",")):
+        if match := _RANGE.fullmatch(item):
+            first, step, last = float(match[1]), float(match[2] or 1), float(match[3])
+            steps = (last - first) / step + 1e-9 if step else -1
+            if not 0 <= steps < _MOST_IN_RANGE:
+                raise ValueError(f"The range {item} must be first:step:last, with 1 to 10,000 values.")
+            places = 12 - math.floor(math.log10(abs(step)))
+            items += [f"{round(first + i * step, places):.12g}{match[4]}" for i in range(int(steps) + 1)]
+        elif not item:
+            raise ValueError(f"{text!r} has an empty item. Write the values with commas and no spaces.")
+        else:
+            items.append(item)
+    return items
+
+
+def _number(text: str) -> float:
+    try:
+        if not math.isnan(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    hint = " Give one value, with a decimal point." if "," in text else ""
+    raise ValueError(f"{text!r} is not a plain number.{hint}")
+
+
+def _count(text: str) -> int:
+    number = _number(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
+    if not number.is_integer() or number < 0 or re.fullmatch(r"\d{1,3}\.\d{3}", text):
+        raise ValueError(f"{text!r} is not a whole number of at least 0, such as 5, 100000 or 1e5.")
+    return int(number)
+
+
+def _power(text: str) -> str:
+    """Checked, but kept as text, which shows whether it had a unit."""
+    parse_power(text)
+    return text
+
+
+def _ratio(text: str) -> float:
+    if not text.lower().endswith("db"):
+        return _number(text)
+    if (decibels := _number(text[:-2])) > 3000:
+        raise ValueError(f"{text!r} is too large.")
+    return 10 ** (decibels / 10)
+
+
+def _angle(text: str) -> float:
+    if match := re.fullmatch(r"(.*?)\s*(deg|°)", text):
+        return math.radians(_number(match[1]))
+    return _number(text.removesuffix("rad"))
+
+
+def _amplitude(text: str) -> complex:
+    try:
+        return complex(re.sub("i$", "j", text.replace(" ", "")))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number such as 0.5 or 0.3+0.4i.") from None
+
+
+def _starts(text: str) -> int | str:
+    if text != "auto" and not (text.isdecimal() and int(text) > 0):
+        raise ValueError(f"{text!r} is neither auto nor a count of at least 1.")
+    return text if text == "auto" else int(text)
+
+
+def milliwatts(written: str | tuple[str, ...]) -> Any:
+    """The value of a power flag. A bare number is unchanged."""
+    return tuple(map(parse_power, written)) if isinstance(written, tuple) else parse_power(written)
+
+
+def has_unit(written: str | tuple[str, ...]) -> set[bool]:
+    """Whether the items of a power flag have a unit: {True}, {False}, or both."""
+    return {item[-1].isalpha() for item in (written if isinstance(written, tuple) else (written,))}
+
+
+COUNT, COUNTS = Value("N", _count), Value("N", _count, several=True)
+NUMBER, NUMBERS = Value("X", _number), Value("X", _number, several=True)
+ANGLE, ANGLES = Value("ANGLE", _angle), Value("ANGLE", _angle, several=True)
+POWERS = Value("POWER", _power, several=True)
+RATIO = Value("RATIO", _ratio)
+AMPLITUDES = Value("Z", _amplitude, several=True)
+STARTS = Value("auto|N", _starts)
