@@ -22,7 +22,9 @@ from fpjax.solver.walk import Walk
 MEMORY = 12
 PATIENCE = 25
 """Idle passes after which the multipliers move anyway."""
-MOST_STALLS = 4
+NEWTON_PATIENCE = 4
+"""The same for Newton steps that have nearly arrived."""
+MOST_STALLS = 6
 FIRST_STRENGTH = 10.0
 
 
@@ -38,7 +40,7 @@ class State(NamedTuple):
     last_gap: Array
     """The gap when the multipliers last moved."""
     stalls: Array
-    """Successive feasible rounds that ended idle and did not close the gap."""
+    """Feasible rounds that ended idle and did not close the gap."""
     elsewhere: Array
     has_incumbent: Array
     begun: Array
@@ -54,6 +56,8 @@ class Verdict(NamedTuple):
     ended: Array
     harder: Array
     """Whether the next round needs stronger penalties."""
+    softer: Array
+    """Whether weaker ones would do better: they multiply the rounding error of the constraints."""
     lost: Array
     """Whether the walk is below the best feasible point."""
     stalls: Array
@@ -103,7 +107,7 @@ class Multipliers(Stage):
         progress = self._report(progress, state, verdict, feasible)
         progress = progress._replace(iterations=progress.iterations + before.begun)
         state = state._replace(
-            has_incumbent=state.has_incumbent | feasible,
+            has_incumbent=state.has_incumbent | feasible | verdict.softer,
             restarted=state.restarted | walk.fresh,
             stalls=verdict.stalls,
         )
@@ -117,6 +121,10 @@ class Multipliers(Stage):
         flat = (trial.gradient == 0).all() & (trial.violation > 0)
         awkward = ~state.begun & ~state.restarted & (trial.too_steep | flat)
         trial = trial._replace(merit=jnp.where(awkward, jnp.nan, trial.merit))
+        # The peak is a floor for a scale that vanishes. An active constraint gives a scale of its own, and
+        # the floor would pass a least power far below the start's as stationary.
+        active = (trial.multipliers[: landscape.constraint_count] > 0).any()
+        before = before._replace(peak_scale=jnp.where(active, 0, before.peak_scale))
         walk, kept = walking.judge(landscape, before, trial, self.tol)
         if trust is None:
             following = walking.propose(landscape, walk).trial
@@ -136,7 +144,8 @@ class Multipliers(Stage):
         gap = (jnp.abs(at.multipliers - dual.multipliers) / (dual.penalty * at.size)).max()
         gap = jnp.maximum(gap, at.violation)
         close, slow = gap <= self._allowed, gap > 0.25 * state.last_gap
-        stuck = walk.idle > jnp.where((residual <= tol) & (state.trust is not None), 2, PATIENCE)
+        nearly = (close | (residual <= tol)) & (state.trust is not None)
+        stuck = walk.idle > jnp.where(nearly, NEWTON_PATIENCE, PATIENCE)
         margin = 10 * self._allowed * (walk.scale + jnp.abs(progress.value))
         lost = state.has_incumbent & (walk.merit < progress.value - margin)
 
@@ -146,14 +155,14 @@ class Multipliers(Stage):
         ended = ~walk.fresh & (stuck | (residual <= jnp.where(lost, jnp.maximum(wanted, tol), wanted)))
         converged = (residual <= tol) & ~lost & ((gap <= self._aimed) | (close & ended & slow))
 
-        stalls = jnp.where(ended, jnp.where(stuck & slow & close, state.stalls + 1, 0), state.stalls)
-        strongest = state.strength >= 1e-3 * self.landscape.eps**-0.85
+        stalls, harder = state.stalls + (ended & stuck & slow & close), lost | (slow & ~close)
+        strongest = state.strength >= max(1e6, 1e-3 * self.landscape.eps**-0.85)
+        hopeless = ended & ((strongest & harder) | (stalls >= MOST_STALLS))
         status = jnp.select(
-            [walk.fresh & state.restarted, converged, ended & (strongest | (stalls >= MOST_STALLS))],
-            [NON_FINITE, CONVERGED, STALLED],
-            RUNNING,
+            [walk.fresh & state.restarted, converged, hopeless], [NON_FINITE, CONVERGED, STALLED], RUNNING
         )
-        return Verdict(gap, ended, lost | (slow & ~close), lost, stalls, status.astype(jnp.int32))
+        softer = stuck & nearly & ~lost & (residual > tol)
+        return Verdict(gap, ended, harder, softer, lost, stalls, status.astype(jnp.int32))
 
     def _report(self, progress: Progress, state: State, verdict: Verdict, feasible: Array) -> Progress:
         """The current point until one is feasible; from then on the best feasible one."""
@@ -172,9 +181,13 @@ class Multipliers(Stage):
         """New multipliers and penalties. The merit changes with them, so the walk begins anew."""
         walk, at, lost, gap = state.walk, state.at, verdict.lost, verdict.gap
         strength = jnp.where(verdict.harder, 10 * state.strength, state.strength)
+        strength = jnp.where(verdict.softer, jnp.clip(strength / 10, 0.1, 1), strength)
+        multipliers = at.multipliers
+        if state.trust is not None:
+            multipliers = jnp.where(verdict.softer, state.trust.multipliers, multipliers)
         scale = jnp.maximum(at.objective_scale, 0.3 * state.objective_scale)
         scale = jnp.where(~lost & (at.objective_scale > 0), scale, state.objective_scale)
-        moved = Dual(at.multipliers, self.landscape.penalty(at.size, scale, strength))
+        moved = Dual(multipliers, self.landscape.penalty(at.size, scale, strength))
         dual = select(lost, Dual(state.dual.multipliers, 10 * state.dual.penalty), moved)
         stiffer = (dual.penalty / state.dual.penalty).max()
         walk = walk._replace(
