@@ -128,8 +128,8 @@ class Network:
         own = self.own(self.channel)
         if self.n_rx == 1:
             return jnp.ones((self.users, 1, 1), own.dtype)
-        directions = jnp.linalg.eigh(small.product(own, adjoint(own)))[1]
-        return adjoint(directions[:, :, ::-1][:, :, : self.streams])
+        directions = small.eigenvectors(small.product(own, adjoint(own)))
+        return adjoint(directions[:, :, : self.streams])
 
     def equal_power(self, directions: Array) -> Array:
         """Beams along `directions`, with each base station's power shared equally among its streams."""

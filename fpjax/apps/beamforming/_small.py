@@ -1,8 +1,13 @@
 """Linear algebra on stacks of matrices. Tiny ones are unrolled, since a LAPACK call for each is slow."""
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 
 from fpjax.model.numerics import adjoint
@@ -11,6 +16,27 @@ UNROLLED = 4
 """The largest order that is unrolled."""
 SERIAL_ENTRIES = 511
 """The largest right-hand side that OpenBLAS solves in one thread. Its threads spin on a busy machine."""
+
+
+def _lapack(function: Callable[..., Array], *stacks: Array) -> Array:
+    """`function(*stacks)`, one matrix at a time where batched calls can hang (see `solver.threads`)."""
+    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
+        return function(*stacks)
+
+    @jax.custom_jvp
+    def in_turn(*stacks: Array) -> Array:
+        each = sequential_vmap(function)
+        for _ in stacks[0].shape[:-2]:
+            each = jax.vmap(each)
+        return each(*stacks)
+
+    in_turn.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return in_turn(*stacks)
+
+
+def eigenvectors(hermitian: Array) -> Array:
+    """The eigenvectors as columns, from the largest eigenvalue down."""
+    return _lapack(lambda matrix: jnp.linalg.eigh(matrix)[1], hermitian)[..., ::-1]
 
 
 def squared(array: Array) -> Array:
@@ -54,7 +80,7 @@ def _from(index: int, column: Array) -> Array:
 def cholesky(positive: Array) -> Array:
     """The lower triangular C with C·Cᴴ = positive."""
     if positive.shape[-1] > UNROLLED:
-        return lax.linalg.cholesky(positive, symmetrize_input=False)
+        return _lapack(partial(lax.linalg.cholesky, symmetrize_input=False), positive)
     columns: list[Array] = []
     for j in range(positive.shape[-1]):
         column = positive[..., :, j, None]
@@ -86,11 +112,12 @@ def covariance_factor(rows: Array) -> Array:
 def _solve_in_pieces(triangle: Array, right: Array, lower: bool) -> Array:
     *leading, size, columns = right.shape
     pieces = -(-columns // max(SERIAL_ENTRIES // size, 1))
+    substitute = partial(_lapack, partial(solve_triangular, lower=lower))
     if pieces == 1 or size > 128:
-        return solve_triangular(triangle, right, lower=lower)
+        return substitute(triangle, right)
     padded = jnp.pad(right, [(0, 0)] * (right.ndim - 1) + [(0, -columns % pieces)])
     parts = jnp.moveaxis(padded.reshape(*leading, size, pieces, -1), -2, 0)
-    found = solve_triangular(jnp.broadcast_to(triangle, (pieces, *triangle.shape)), parts, lower=lower)
+    found = substitute(jnp.broadcast_to(triangle, (pieces, *triangle.shape)), parts)
     return jnp.moveaxis(found, 0, -2).reshape(padded.shape)[..., :columns]
 
 
