@@ -219,7 +219,7 @@ def exhaustive(
     power: Any = 1.0,
     points: int | None = None,
 ) -> Allocation:
-    """The best rates on a grid with `points` levels a source, refined about the best cell. Up to 6 sources."""
+    """The best rates on a grid of `points` levels a source, refined about the best cell. Up to 6 sources."""
     inputs = _read(sources, service_rate, weights, power)
     points = min(256, int(4e6 ** (1 / sources))) if points is None else points
     if sources > MOST_EXHAUSTIVE_SOURCES or points < 4 or points**sources > 2**30:

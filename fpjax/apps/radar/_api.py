@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from fpjax.apps import _inputs
-from fpjax.apps.radar import _nulling, _starts
+from fpjax.apps.radar import _starts
 from fpjax.apps.radar._arguments import read, read_waveforms
 from fpjax.apps.radar._descent import Nulling
 from fpjax.apps.radar._scene import Arrays, Scene
+from fpjax.apps.radar._step import lifted_step
 from fpjax.model.sets import Ball
 from fpjax.solver.api import read_starts
 from fpjax.solver.problem import Options, Problem
@@ -36,7 +37,7 @@ class Result(Solution):
 
 
 class Design(NamedTuple):
-    """Waveforms that were not optimised by the solver, and what they achieve; the fields are as in `Result`."""
+    """Waveforms that the solver did not optimise, and what they achieve; the fields are as in `Result`."""
 
     x: list[Array]
     value: Array
@@ -78,6 +79,7 @@ class _Solve:
             over=Ball(1.0, axis=(1, 2)),
             valid=valid,
             rewritten=scene.as_matrix_ratios,
+            step=partial(lifted_step, scene),
             first_stage=lambda _, options: Nulling(
                 scene, 1.05 * _starts.bound_in_turns(scene), options.tolerance(scene.dtype), options.limit()
             ),
@@ -194,11 +196,7 @@ def interference_free(
 
 def _best_reply(scene: Scene, modes: Array, _: None) -> tuple[Array, Array]:
     """One power iteration by every radar on its own information, and the sum of bounds before it."""
-    filters = lax.complex(*_nulling.filters(*scene.echoes((modes.real, modes.imag), scene.coupling)))
-    beam = scene.centre[:, None] * filters + scene.across[:, None] * modes[:, 0]
-    return _starts.full_power(jnp.stack([beam, scene.spread[:, None] * filters], 1)), scene.bounds(
-        modes
-    ).sum()
+    return _starts.full_power(scene.reward(modes)[1]), scene.bounds(modes).sum()
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from fpjax.apps.radar import _nulling, _starts
-from fpjax.apps.radar._scene import Scene, others
+from fpjax.apps.radar._scene import Scene, others, outgoing
 from fpjax.solver.loop import Progress, Stage, select
 
 MEMORY = 5
@@ -104,10 +104,7 @@ class Nulling(Stage):
 
     def _divide(self, point: Point, coupling: Array, vector: Array) -> Array:
         """The vector over the surrogate's curvature: its share, and for a beam the leakage it causes too."""
-        radars = self.scene.radars
-        shifts = np.arange(1, radars)[None]
-        outgoing = coupling[(np.arange(radars)[:, None] + shifts) % radars, radars - 1 - shifts]
-        weight = (outgoing * lax.rsqrt(point.share)[:, None])[..., None]
+        weight = (outgoing(coupling) * lax.rsqrt(point.share)[:, None])[..., None]
         victims = weight * others(point.filters[0]), weight * others(point.filters[1])
         beam = jnp.stack(_nulling.filters((vector[0, :, 0], vector[1, :, 0]), victims))
         return jnp.stack([beam, vector[:, :, 1]], 2) / point.share[None, :, None, None]

@@ -50,6 +50,13 @@ def others(rows: Array) -> Array:
     )
 
 
+def outgoing(coupling: Array) -> Array:
+    """The coupling from each radar to its `others`, given that to each radar from its `others`."""
+    count = len(coupling)
+    shifts = np.arange(1, count)[None]
+    return coupling[(np.arange(count)[:, None] + shifts) % count, count - 1 - shifts]
+
+
 class Scene:
     def __init__(self, arrays: Arrays, angles: Array, p_max: Array, noise: Array, reflection: Array) -> None:
         self.arrays, self.radars, self.dtype = arrays, len(angles), angles.dtype
@@ -104,6 +111,12 @@ class Scene:
         """The Fisher information [M], with the true coupling or another."""
         along = _nulling.surviving(*self.echoes(modes, self.coupling if coupling is None else coupling))
         return self.strength * (along + self.across * _nulling.energy((modes[0][:, 0], modes[1][:, 0])))
+
+    def reward(self, modes: Array) -> tuple[Array, Array]:
+        """The receive filters [M, samples], and the direction in which each radar's modes serve it best."""
+        filters = lax.complex(*_nulling.filters(*self.echoes((modes.real, modes.imag), self.coupling)))
+        beam = self.centre[:, None] * filters + self.across[:, None] * modes[:, 0]
+        return filters, jnp.stack([beam, self.spread[:, None] * filters], 1)
 
     def bounds(self, modes: Array) -> Array:
         return 1 / self.information((modes.real, modes.imag))
