@@ -40,7 +40,7 @@ class State(NamedTuple):
     last_gap: Array
     """The gap when the multipliers last moved."""
     stalls: Array
-    """Feasible rounds that ended idle and did not close the gap."""
+    """Feasible rounds that ended idle, short of convergence."""
     elsewhere: Array
     has_incumbent: Array
     begun: Array
@@ -101,7 +101,7 @@ class Multipliers(Stage):
         )
 
     def step(self, progress: Progress, before: State) -> tuple[Progress, State, Array]:
-        state = self._ascend(before)
+        state = self._ascend(before, progress.iterations == 0)
         walk, verdict = state.walk, self._judge(progress, state)
         feasible = ~walk.fresh & (state.at.violation <= self._aimed)
         progress = self._report(progress, state, verdict, feasible)
@@ -114,11 +114,13 @@ class Multipliers(Stage):
         following = self._next_round(state, verdict, progress.x)
         return progress, select(verdict.ended, following, state), jnp.array(False)
 
-    def _ascend(self, state: State) -> State:
+    def _ascend(self, state: State, first: Array) -> State:
         """Keep or drop the trial point, and propose the next."""
         landscape, before, trust = self.landscape, state.walk, state.trust
         trial = landscape.evaluate(before.trial, state.dual)
-        flat = (trial.gradient == 0).all() & (trial.violation > 0)
+        # A zero gradient at the very start, as of a silent beamformer, may hide a minimum.
+        hidden = walking.hidden(before.trial, trial.gradient).any() & (trial.violation > 0)
+        flat = first & (hidden | (trial.gradient == 0).all())
         awkward = ~state.begun & ~state.restarted & (trial.too_steep | flat)
         trial = trial._replace(merit=jnp.where(awkward, jnp.nan, trial.merit))
         # The peak is a floor for a scale that vanishes. An active constraint gives a scale of its own, and
@@ -155,13 +157,13 @@ class Multipliers(Stage):
         ended = ~walk.fresh & (stuck | (residual <= jnp.where(lost, jnp.maximum(wanted, tol), wanted)))
         converged = (residual <= tol) & ~lost & ((gap <= self._aimed) | (close & ended & slow))
 
-        stalls, harder = state.stalls + (ended & stuck & slow & close), lost | (slow & ~close)
-        strongest = state.strength >= max(1e6, 1e-3 * self.landscape.eps**-0.85)
+        harder, softer = lost | (slow & ~close), stuck & nearly & ~lost & (residual > tol)
+        stalls = state.stalls + (ended & (softer | (stuck & slow & close)))
+        strongest = state.strength >= max(1e7, 1e-3 * self.landscape.eps**-0.85)
         hopeless = ended & ((strongest & harder) | (stalls >= MOST_STALLS))
         status = jnp.select(
             [walk.fresh & state.restarted, converged, hopeless], [NON_FINITE, CONVERGED, STALLED], RUNNING
         )
-        softer = stuck & nearly & ~lost & (residual > tol)
         return Verdict(gap, ended, harder, softer, lost, stalls, status.astype(jnp.int32))
 
     def _report(self, progress: Progress, state: State, verdict: Verdict, feasible: Array) -> Progress:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,14 +26,15 @@ from fpjax.model.expression import (
 )
 from fpjax.solver import loop
 from fpjax.solver.ascent import QuasiNewton
-from fpjax.solver.constrained import Multipliers
+from fpjax.solver.constrained import FIRST_STRENGTH, Multipliers
 from fpjax.solver.inner import maximize_with
 from fpjax.solver.landscape import Landscape, Model
 from fpjax.solver.loop import Progress, Stage, select
-from fpjax.solver.solution import CONVERGED, NON_FINITE, RUNNING, STALLED
+from fpjax.solver.solution import CONVERGED, RUNNING
 from fpjax.transforms.expressions import bound
 
 PURE_ITERATIONS = 100
+"""Iterations for which a surrogate step that gains anything is left as the paper has it."""
 
 
 def finisher(landscape: Landscape, tol: float, limit: Any) -> Stage:
@@ -102,9 +102,7 @@ class Minorize(Stage):
             found = found._replace(x=maximize_with(self.inner, surrogate, progress.x, progress.multipliers))
             if not landscape.dual_count:
                 return found
-        tol = (
-            max(min(1e-2 * self.tol, 1e-8), 100 * landscape.eps) if not landscape.dual_count else self.tol / 3
-        )
+        tol = self.tol / 3 if landscape.dual_count else max(min(1e-2 * self.tol, 1e-8), 100 * landscape.eps)
         skipped = jnp.where(fresh, CONVERGED, RUNNING).astype(jnp.int32)
         result = loop.run_nested(finisher(surrogate, tol, 1000), found._replace(status=skipped))
         met = result.violation <= loop.feasibility_tolerance(self.tol, landscape.eps)
@@ -112,33 +110,35 @@ class Minorize(Stage):
             x=result.x, multipliers=jnp.where(met, result.multipliers, landscape.first_multipliers())
         )
 
-    def step(self, progress: Progress, fresh: Array) -> tuple[Progress, Array, Array]:
+    def _review(self, progress: Progress, found: Progress) -> tuple[Array, Array]:
+        """Whether the surrogate's best point improves the true problem, and whether by too little."""
         landscape = self.landscape
-        found = self._maximize(progress, fresh)
-        at = landscape.evaluate(found.x, landscape.dual_at(found.x, found.multipliers, 10.0)[0])
+        at = landscape.evaluate(found.x, landscape.dual_at(found.x, found.multipliers, FIRST_STRENGTH)[0])
         allowed = loop.feasibility_tolerance(self.tol, landscape.eps)
-        infeasible = progress.violation > allowed
-        gain = at.value - progress.value
+        infeasible, gain = progress.violation > allowed, at.value - progress.value
         slack = at.noise + (allowed * at.scale if landscape.dual_count else 0)
         improved = jnp.where(
             infeasible, at.violation < progress.violation, (gain >= -slack) & (at.violation <= allowed)
         )
-        improved &= ~fresh & jnp.isfinite(at.gradient).all()
-        stay = found._replace(x=progress.x, multipliers=progress.multipliers)
-        found = select(improved, found, stay)
-
         crawling = (progress.iterations >= PURE_ITERATIONS) & (
             gain < 0.1 * at.scale * jnp.minimum(progress.residual, 1)
         )
         poor = jnp.where(infeasible, at.violation > 0.99 * progress.violation, (gain <= slack) | crawling)
-        rescue = ~fresh & (poor | ~improved)
-        budget = jnp.where(rescue, 3000 if landscape.dual_count else 200, 0)
-        result = loop.run_nested(finisher(landscape, self.tol, budget), found)
+        return improved & jnp.isfinite(at.gradient).all(), poor
 
-        ended = (result.status == CONVERGED) | (result.status == NON_FINITE) | (result.status == STALLED)
+    def _settle(self, found: Progress, rescue: Array) -> Progress:
+        """The true value and residual there; for a rescue, after ascent steps on the true objective."""
+        budget = jnp.where(rescue, 3000 if self.landscape.dual_count else 200, 0)
+        return loop.run_nested(finisher(self.landscape, self.tol, budget), found)
+
+    def step(self, progress: Progress, fresh: Array) -> tuple[Progress, Array, Array]:
+        found = self._maximize(progress, fresh)
+        improved, poor = self._review(progress, found)
+        stay = found._replace(x=progress.x, multipliers=progress.multipliers)
+        found = select(improved & ~fresh, found, stay)._replace(iterations=(~fresh).astype(jnp.int32))
+        result = self._settle(found, ~fresh & (poor | ~improved))
         result = result._replace(
             iterations=progress.iterations + ~fresh,
-            value=result.value if landscape.dual_count else jnp.maximum(result.value, progress.value),
-            status=jax.lax.select(ended, result.status, jnp.int32(RUNNING)),
+            value=result.value if self.landscape.dual_count else jnp.maximum(result.value, progress.value),
         )
         return result, jnp.array(False), jnp.array(False)

@@ -63,7 +63,7 @@ class Newton:
 
     def __init__(self, landscape: Landscape) -> None:
         self.landscape = landscape
-        self.sizes = [landscape.constraint_count, *landscape._minimum_sizes]
+        self.sizes = [landscape.constraint_count, *landscape.minimum_sizes]
         group = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.members = group[:, None] == np.arange(1, len(self.sizes))[None]
         """[piece, minimum]"""

@@ -78,7 +78,8 @@ def climb(region: Region, model: Quadratic, damping: Array) -> tuple[Array, Arra
 
     length = 1 / jnp.maximum(jnp.abs(model.curvature(origin)).sum(1).max(), 1)
     length = jnp.maximum(length, 30 * eps / jnp.maximum(model.residual, eps**0.6))  # Not lost in rounding.
-    start = jnp.int32(0), jnp.array(True), model.x + length * unit * model.slope[:size], origin[size:]
+    beyond = model.x + length * unit * model.slope[:size]
+    start: tuple[Array, ...] = jnp.int32(0), jnp.array(True), beyond, origin[size:]
     _, _, target, levels = lax.while_loop(
         lambda state: state[1] & (state[0] < MOST_ROUNDS), along_face, start
     )
