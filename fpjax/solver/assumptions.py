@@ -129,8 +129,8 @@ def _of_outer(node: Points, place: str, side: Array) -> Iterator[Assumption]:
     yield from of_term(node.part("argument"), place, side * _direction(outer.increasing))
     value, other = outer.function(argument.here), outer.function(argument.there)
     # log 0 at the edge of the set is a barrier that the solver turns back from, and no fault.
-    barrier = jnp.isinf(value) & (times(side, value) <= 0).all()
-    undefined = jnp.isfinite(argument.here) & ~jnp.isfinite(value) & ~barrier
+    worth, value_here, defined = broadcast(times(side, value), value, jnp.isfinite(argument.here))
+    undefined = defined & (jnp.isnan(value_here) | (worth == jnp.inf))
     yield _assume("not_finite", place, "the function is not finite at {:.3g}", undefined, argument.here)
     rise = _direction(outer.increasing) * jnp.sign(argument.there - argument.here) * (other - value)
     fault = "the function is not monotone in the declared direction, starting from {:.3g}"

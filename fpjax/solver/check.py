@@ -91,7 +91,7 @@ def check(
 
     It looks for values that are not finite, a negative numerator, a denominator that is not positive
     (or not Hermitian positive definite), an outer function that is not monotone as declared, and
-    curvature that is wrong for the term's side. A finding is proof; a clean report is only evidence.
+    curvature that is wrong for the term's side. A fault between the points can be missed.
 
     The arguments are those of `maximize`, for one draw; pass `maximize=False` for `minimize`. The points
     are x0, the point nearest to zero, and `samples` seeded ones: inside the set, on its faces and at its
