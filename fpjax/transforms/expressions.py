@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -59,6 +60,11 @@ def _worst_if_undefined(value: Array, below: Any) -> Array:
     return jnp.where(jnp.isnan(value), jnp.where(below, -jnp.inf, jnp.inf), value)
 
 
+def _zero_where(mask: Any, value: Array) -> Array:
+    mask, value = broadcast(mask, value)
+    return jnp.where(mask, 0, value)
+
+
 def _leaf(value: Array) -> Expression:
     """A bound in the place of a ratio. As a ratio it still sets the objective's scale for the solver."""
     return Ratio(value, jnp.ones_like(value))
@@ -94,7 +100,7 @@ def bound(node: Expression, anchor: Any, below: Any, method: str) -> Expression:
                 return Scaled(weight, bound(argument, anchor.argument, side, method))
             inner = bound(_held_where(weight == 0, argument, anchor.argument), anchor.argument, side, method)
             # A total or a minimum that other weights share cannot be held, so its bound is masked too.
-            masked = Outer(inner, True, lambda value: jnp.where(*broadcast(weight == 0, 0, value)), "mask")
+            masked = Outer(inner, True, partial(_zero_where, weight == 0), "mask")
             return Scaled(weight, masked)
         case Sum(terms):
             return Sum(each(terms, anchor.terms))
@@ -157,7 +163,7 @@ def _held_where(held: Any, node: Any, anchor: Any) -> Any:
     return jnp.where(*broadcast(held, anchor, node))
 
 
-def _parts(node: Ratio, anchor: Ratio, below: Any, method: str) -> list[Array]:
+def _parts(node: Ratio, anchor: Ratio, below: Any, method: str) -> tuple[Array, Array, Array, Array]:
     """A and B at x, bounded in turn if they are expressions, then A and B at the anchor."""
     # Dinkelbach's transform serves the outermost ratio only.
     inner = "direct" if method == "dinkelbach" else method
@@ -166,7 +172,7 @@ def _parts(node: Ratio, anchor: Ratio, below: Any, method: str) -> list[Array]:
         (node.denominator, anchor.denominator, agree(below, False)),
     )
     at_x = [evaluate(bound(as_expression(n), as_expression(a), side, inner)) for n, a, side in pairs]
-    return [*at_x, evaluate(anchor.numerator), evaluate(anchor.denominator)]
+    return at_x[0], at_x[1], evaluate(anchor.numerator), evaluate(anchor.denominator)
 
 
 def _guarded(node: Outer, below: Any) -> Callable[[Array], Array]:
@@ -194,7 +200,7 @@ def _matrix_bound(node: MatrixOuter, anchor: MatrixRatio, below: Any, method: st
     if not isinstance(side, bool):
         side = jnp.broadcast_to(side, leading)
     if method == "dual" and node.name == "logdet1p":
-        return matrix.matrix_lagrangian_dual(*parts, side, decouple=True)
+        return matrix.matrix_lagrangian_dual(parts[0], parts[1], parts[2], parts[3], side, decouple=True)
 
     def lower(*parts: Array) -> Array:
         quadratic = matrix.matrix_quadratic(*parts)

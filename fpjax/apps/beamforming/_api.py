@@ -163,12 +163,12 @@ class _Baseline:
         network = _network(self.sizes, data)
         if x is not None:
             beams = _normalised(network, x)
+            if self.name == "given":
+                return _allocation(network, beams, valid)._replace(x=_as_complex(x))
         elif self.name == "maximum ratio":
             beams = _transmit.maximum_ratio(network)
         else:
             beams = _transmit.zero_forcing(network, self.name == "regularised")
-        if self.name == "given":
-            return _allocation(network, beams, valid)._replace(x=_as_complex(x))
         beams = network.limits.project(beams)
         if self.iterations:
             beams = lax.fori_loop(0, self.iterations, lambda _, at: _transmit.fp_step(network, at), beams)
