@@ -46,6 +46,7 @@ class Chart:
     rows: list[tuple[str, float, Any]] = field(default_factory=list)
     axes: dict[str, Any] = field(default_factory=dict)
     """Further arguments of matplotlib's `Axes.set`."""
+    legend: str = "best"
 
     def write(self, stem: Path) -> None:
         text = io.StringIO()
@@ -57,7 +58,7 @@ class Chart:
             ax.plot(x, y, label=curve.label, **{"markersize": 4, **curve.style})
             table.writerows((curve.label, f"{a:.10g}", f"{b:.10g}") for a, b in zip(x, y, strict=True))
         ax.set(title=self.title, xlabel=self.xlabel, ylabel=self.ylabel, **self.axes)
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", loc=self.legend)
         ax.grid(alpha=0.3)
         with atomic_write(stem.with_suffix(".csv")) as file:
             file.write(text.getvalue().encode())

@@ -77,11 +77,13 @@ def against_time() -> Chart:
         curves.append(Curve(f"{label}, fpjax", times, np.asarray(found.history)[1 : count + 1], style))
     looped: Any
     for looped in ("direct", "dual") if find_spec("cvxpy") else ():
-        runs = [cvx.secrecy(**TWO_LINKS, method=looped, max_iter=ITERATIONS) for _ in range(3)]
-        times, (label, style) = np.min([run.elapsed for run in runs], axis=0), METHODS[looped]
-        curves.append(Curve(f"{label}, CVXPY", times[1:], runs[0].history[1:], style | {"marker": "o"}))
+        runs = [cvx.secrecy(**TWO_LINKS, method=looped, max_iter=ITERATIONS) for _ in range(5)]
+        times, (label, style) = np.diff([run.elapsed for run in runs]).min(0).cumsum(), METHODS[looped]
+        curves.append(Curve(f"{label}, CVXPY", times, runs[0].history[1:], style | {"marker": "o"}))
     title = "Secure rate of two links against time, compiling left out"
-    return Chart(title, "time (s)", RATE, curves, axes={"xscale": "log"})
+    return Chart(
+        title, "time (s)", RATE, curves, axes={"xscale": "log", "ylim": (3.15, 4.3)}, legend="lower right"
+    )
 
 
 def _rates(p: Array, gain: np.ndarray, noise: float, links: slice) -> Expression:
@@ -112,13 +114,14 @@ def _baseline() -> tuple[np.ndarray, np.ndarray]:
 
 
 def tradeoff() -> Chart:
-    weights = np.where(np.arange(5) < 2, 1, np.logspace(-3, 2, 61)[:, None])
+    etas = np.concatenate([[1e-3, 1e-2, 0.1], np.geomspace(0.3, 3, 40), [10, 100]])
+    weights = np.where(np.arange(5) < 2, 1, etas[:, None])
     weighted = partial(secrecy.solve, **FIVE_LINKS, p_max=P_MAX, weights=weights)
     best, baseline = _sums(weighted().rates), _baseline()
     direct, dual = (_sums(weighted(method=method, starts=1).rates) for method in ("direct", "dual"))
     levels = np.append(np.arange(0, 10 * best[0].max()) / 10, best[0].max() - 1e-3)
     constrained = maximize_batch(
-        _open_rates, jnp.full(5, P_MAX), levels, over=Box(0.0, P_MAX), subject_to=_secure_enough, starts=32
+        _open_rates, jnp.full(5, P_MAX), levels, over=Box(0.0, P_MAX), subject_to=_secure_enough, starts=12
     )
     frontier = np.where(constrained.converged, constrained.value, np.nan)
     gain = np.interp(QUOTED_RATE, levels, frontier) / np.interp(QUOTED_RATE, *baseline) - 1
