@@ -5,12 +5,9 @@ import os
 import sys
 from pathlib import Path
 
-import jax
-
 WARNINGS = "Error (reading|writing) persistent compilation cache"
 """How JAX reports a cache that it cannot use. It then compiles as usual, so the user need not know."""
 
-_SETTINGS = {"jax_persistent_cache_min_compile_time_secs": 0.1}
 _MOST_BYTES = 2**29
 
 
@@ -21,13 +18,11 @@ def _folder() -> Path:
     return Path.home() / usual / "fpjax"
 
 
-def enable() -> None:
-    """Use the user's cache folder. JAX's own environment variables take precedence."""
-    settings: dict[str, object] = dict(_SETTINGS)
+def settings() -> dict[str, object]:
+    """JAX's settings for a cache in the user's folder, but for those that the environment has."""
+    found: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0.1}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(RuntimeError):  # No home folder.
-            settings["jax_compilation_cache_dir"] = str(_folder())
-            settings["jax_compilation_cache_max_size"] = _MOST_BYTES
-    for name, value in settings.items():
-        if name.upper() not in os.environ:
-            jax.config.update(name, value)
+            found["jax_compilation_cache_dir"] = str(_folder())
+            found["jax_compilation_cache_max_size"] = _MOST_BYTES
+    return {name: value for name, value in found.items() if name.upper() not in os.environ}

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import click
-import jax
 
 import fpjax
 from fpjax.cli import cache
@@ -61,10 +60,9 @@ class _Program(click.Group):
         # A caller that passes the arguments has a process of its own to keep.
         ours = args is None
         if ours:
-            cache.enable()
             sys.unraisablehook = _unraisable
         try:
-            code = super().main(args, *rest, **extra | {"standalone_mode": False})
+            code = super().main(args, *rest, **extra | {"standalone_mode": False, "obj": ours})
         except click.exceptions.NoArgsIsHelpError as error:
             error.show()
             code = error.exit_code
@@ -122,7 +120,8 @@ def _unraisable(event: Any) -> None:
 
 @click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(fpjax.__version__, prog_name="fpjax", message="%(prog)s %(version)s")
-def main() -> None:
+@click.pass_obj
+def main(own_process: bool) -> None:
     """Multi-ratio fractional programming: power control, beamforming, radar and age of information.
 
     \b
@@ -131,4 +130,9 @@ def main() -> None:
       fpjax solve sum-rate channels.mat --noise -100dBm --p-max 2W --out powers.mat
       fpjax solve aoi --sources 10
     """
+    import jax
+
     jax.config.update("jax_enable_x64", True)
+    if own_process:
+        for name, value in cache.settings().items():
+            jax.config.update(name, value)

@@ -69,7 +69,7 @@ def reproduce(figures: tuple[str, ...], out: Path, as_json: bool) -> None:
         rows = paper.reproduce(out, names, progress=begin)
     if as_json:
         say(to_json({"figures": names, "rows": [row._asdict() for row in rows]}))
-    else:
+    elif rows:
         show_rows(("quantity", "published", "computed"), rows)
     say(f"Wrote {len(names)} PNG and {len(names)} CSV files in {out}", err=as_json)
 

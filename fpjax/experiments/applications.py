@@ -125,6 +125,10 @@ def _radar_numbers(settings: Settings) -> int:
     return 2 * radars * (2 * radars + int(np.max(settings["n_tx"]))) * settings["samples"]
 
 
+def _source_numbers(settings: Settings) -> int:
+    return 8 * settings["sources"]
+
+
 APPLICATIONS = {
     application.name: application
     for application in (
@@ -213,7 +217,7 @@ APPLICATIONS = {
             {"sources": 10, "service_rate": 1.0, "weights": None, "spread": 0.5, "power": 1.0} | _OPTIONS,
             {"equal_rate": ("equal rates", aoi.equal_rate), "max_rate": ("max rate", aoi.max_rate)},
             ("x", "ages"),
-            lambda settings: 8 * settings["sources"],
+            _source_numbers,
         ),
     )
 }

@@ -6,6 +6,7 @@ from fpjax.files.errors import FileError
 from fpjax.files.inputs import Inputs, read_inputs
 from fpjax.files.reader import list_variables, read_array
 from fpjax.files.results import to_json, write_results
+from fpjax.files.scenes import read_scene
 from fpjax.files.table import TextOptions
 from fpjax.files.units import parse_power
 from fpjax.files.variables import Variable
@@ -24,6 +25,7 @@ __all__ = [
     "read_channel",
     "read_gain",
     "read_inputs",
+    "read_scene",
     "to_json",
     "write_results",
 ]
