@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from fpjax.solver import threads
 from fpjax.solver.closure import hoist
+
+CHUNK_NUMBERS = 2**16
 
 Flat = Callable[..., list[Array]]
 
@@ -21,6 +24,8 @@ def call(function: Callable[[Array], Any], vector: Array, work: int) -> Any:
     as the rows of a Jacobian do, share whatever does not depend on it.
     """
     traced, constants, shapes = hoist(function, vector)
+    if threads.may_deadlock(traced.jaxpr, order=8):
+        work = CHUNK_NUMBERS  # One draw at a time.
 
     def flat(vector: Array, *constants: Array) -> list[Array]:
         return jax.tree.leaves(traced(constants, vector))
@@ -71,7 +76,7 @@ def _merge(array: Array, outer: bool, inner: bool, shape: tuple[int, int]) -> Ar
 
 def _width(numbers: int) -> int:
     """Draws in a chunk, for draws of so many numbers. The size for an accelerator is an untimed guess."""
-    return max(1, min(64, 2**16 // numbers) if jax.default_backend() == "cpu" else 2**26 // numbers)
+    return max(1, min(64, CHUNK_NUMBERS // numbers) if jax.default_backend() == "cpu" else 2**26 // numbers)
 
 
 def _in_chunks(function: Flat, operands: Sequence[Array], mapped: tuple[bool, ...], work: int) -> list[Array]:
