@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 
 from fpjax.model.sets.base import Set
 from fpjax.solver import batch
-from fpjax.solver.captured import captured
+from fpjax.solver.captured import captured, holds_tracer
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve
@@ -152,6 +153,8 @@ def _call(
         )
     functions = captured(fn, subject_to, *projections, *(value for *_, value in fixed if callable(value)))
     job = _Job(fn, subject_to, functions, maximize, options, random, treedef, tuple(fixed))
+    if holds_tracer(functions):
+        return jax.jit(partial(batch.over_draws, job, tuple(mapped)))(*arrays)
     return batch.run(job, arrays, mapped)
 
 

@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -20,11 +20,14 @@ SHARED_NUMBERS = 2**14
 """Input numbers below which a second thread does not pay."""
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _compiled(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: Any) -> Any:
+def over_draws(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: Any) -> Any:
+    """`run`, without compiling or cutting."""
     if not any(mapped):
         return function(*arrays)
     return jax.vmap(function, [0 if each else None for each in mapped])(*arrays)
+
+
+_compiled = jax.jit(over_draws, static_argnums=(0, 1))
 
 
 @lru_cache(maxsize=64)

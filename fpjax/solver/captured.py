@@ -92,3 +92,8 @@ def captured(*functions: Any) -> tuple[Any, ...]:
     """A hashable summary that changes when data captured by the functions changes."""
     seen: set[int] = set()
     return tuple(item for function in functions for item in (_Identity(function), *_walk(function, seen, 0)))
+
+
+def holds_tracer(summary: tuple[Any, ...]) -> bool:
+    """Whether the functions close over a tracer, which must not be kept in a compilation cache."""
+    return any(isinstance(item, _Identity) and isinstance(item.held, jax.core.Tracer) for item in summary)

@@ -60,7 +60,7 @@ def _scale(landscape: Landscape, walk: Walk, at: Evaluation, tol: float) -> Arra
     At such an optimum the gradient never becomes small beside the scale. The floor accepts the point
     once the gradient is tiny beside both the curvature and the largest scale met on the way.
     """
-    factor = min(1.0, max(tol, 100 * landscape.eps / max(tol, landscape.eps)))
+    factor = min(1.0, max(tol, 16 * landscape.eps / max(tol, landscape.eps)))
     scale = jnp.maximum(at.scale, factor * jnp.minimum(walk.peak_scale, 1 / walk.length))
     steepest = (jnp.abs(at.gradient) * extent(walk.trial, landscape.unit)).max()
     return jnp.maximum(jnp.where(scale > 0, scale, steepest), floor_of(landscape.dtype))

@@ -181,3 +181,11 @@ def test_new_data_is_not_traced_again_but_a_changed_closure_is():
 def test_a_bad_call_names_the_argument(changes, error, cause):
     with pytest.raises(error, match=cause):
         fp.maximize(**{"fn": mixed, "x0": np.ones(3), "args": np.ones(3), **changes})
+
+
+def test_a_closed_over_tracer_is_not_kept():
+    def best(c):
+        return fp.maximize(lambda x, _: fp.ratio(x, c + x * x), 0.5, over=fp.Box(0.0, 5.0)).x
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(best), 2.0).shape == ()
