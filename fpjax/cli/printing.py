@@ -11,6 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from fpjax.experiments.comparison import most_steps
+
 
 class NoAnswer(click.ClickException):
     """The solver ran, and no draw has a usable answer."""
@@ -53,6 +55,10 @@ def written(value: Any, digits: int = 6) -> str:
     return (
         f"{value:.{digits}g}" if isinstance(value, float | complex) else "" if value is None else str(value)
     )
+
+
+def announce_comparison(app: str) -> None:
+    say(f"Running the CVXPY loop, for up to {most_steps(app):,} steps a draw...", err=True)
 
 
 def show_comparison(comparison: Mapping[str, Any], where: str = "") -> None:

@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import click
 
@@ -61,8 +61,9 @@ class _Program(click.Group):
         ours = args is None
         if ours:
             sys.unraisablehook = _unraisable
+        extra.update(standalone_mode=False, obj=ours)
         try:
-            code = super().main(args, *rest, **extra | {"standalone_mode": False, "obj": ours})
+            code: int | None = cast(Any, super()).main(args, *rest, **extra)
         except click.exceptions.NoArgsIsHelpError as error:
             error.show()
             code = error.exit_code

@@ -10,7 +10,7 @@ import click
 
 from fpjax import experiments
 from fpjax.cli import flags, values
-from fpjax.cli.printing import NoAnswer, say, show, show_comparison, written
+from fpjax.cli.printing import NoAnswer, announce_comparison, say, show, show_comparison, written
 from fpjax.experiments import problems
 from fpjax.experiments.applications import APPLICATIONS
 from fpjax.experiments.comparison import COMPARED_DRAWS, check_comparable, sweep_with_cvxpy
@@ -78,6 +78,7 @@ def _run(
         _show(result, settings)
     comparisons = []
     for point in result.points if compare else ():
+        announce_comparison(scenario.app)
         comparisons.append(
             sweep_with_cvxpy(scenario, point.swept, compare_draws or COMPARED_DRAWS[scenario.app])
         )

@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from fpjax.cli import flags, results, values
-from fpjax.cli.printing import NoAnswer, say, show_comparison, written
+from fpjax.cli.printing import NoAnswer, announce_comparison, say, show_comparison, written
 from fpjax.experiments.applications import APPLICATIONS, POWERS
 from fpjax.experiments.beams import plot_beams
 from fpjax.experiments.comparison import COMPARED_DRAWS, check_comparable, with_cvxpy
@@ -174,8 +174,9 @@ def _solve(
     if not as_json:
         results.show(app, fields, unit, spaced=bool(notes))
     usable = np.isfinite(fields["value"])
-    more = {"app": app, "power_unit": unit} | results.summary(fields)
+    more: dict[str, Any] = {"app": app, "power_unit": unit} | results.summary(fields)
     if compare:
+        announce_comparison(app)
         more["comparison"] = with_cvxpy(app, keywords, batch, compare_draws or COMPARED_DRAWS[app])
         if not as_json:
             show_comparison(more["comparison"])

@@ -23,6 +23,11 @@ _RANKS = {"gain": 2, "eve_gain": 2, "reflection": 2} | dict.fromkeys(
 )
 
 
+def most_steps(app: str) -> int:
+    """The loop's limit. Radar's steps are slow semidefinite programs, and the paper takes 100 of them."""
+    return 100 if app == "radar" else 1000
+
+
 def check_comparable(app: str, keywords: Mapping[str, Any]) -> None:
     """Raise, before any long solve, if the CVXPY loop cannot take this problem."""
     if app not in COMPARED_DRAWS:
@@ -43,7 +48,8 @@ def with_cvxpy(app: str, keywords: Mapping[str, Any], batch: tuple[int, ...], dr
     loop = getattr(cvx, app.replace("-", "_"))
     # The loop keeps its own start and stopping rule, which mean something else than the solver's.
     shared = {name: value for name, value in few.items() if name not in ("tol", "max_iter", "method")}
-    theirs = loop(**arguments(loop, shared | ({"method": "dual"} if few.get("method") == "dual" else {}), 0))
+    shared |= {"method": "dual" if few.get("method") == "dual" else "direct", "max_iter": most_steps(app)}
+    theirs = loop(**arguments(loop, shared, skip=0))
     jax.block_until_ready(APPLICATIONS[app].solve(**few))
     began = time.perf_counter()
     ours = jax.block_until_ready(APPLICATIONS[app].solve(**few))
