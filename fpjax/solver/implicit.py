@@ -157,7 +157,9 @@ def _push(function: Callable[[_Data], Any], data: _Data, tangents: _Data, usable
     }
 
     def of_live(values: dict[int, Array]) -> Any:
-        return function(treedef.unflatten([values.get(i, primal) for i, primal in enumerate(primals)]))
+        return function(
+            jax.tree.unflatten(treedef, [values.get(i, primal) for i, primal in enumerate(primals)])
+        )
 
     change = jax.jvp(of_live, ({index: primals[index] for index in live},), (live,))[1]
     return jnp.where(usable, change, 0)

@@ -83,7 +83,7 @@ def _conjugate_residual(singular: bool, system: System, right: Array, transposed
         return going, passes + 1, answer, residual, direction, image, energy
 
     zero = jnp.zeros_like(right)
-    state = dot(first, first) > enough, jnp.int32(0), zero, first, zero, zero, jnp.ones_like(size)
+    state: Any = dot(first, first) > enough, jnp.int32(0), zero, first, zero, zero, jnp.ones_like(size)
     within = face(lax.while_loop(lambda state: state[0], one_pass, state)[2] * size)
     return right + (step(within) if transposed else within)
 

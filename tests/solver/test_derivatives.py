@@ -215,10 +215,11 @@ def test_several_starts_differentiate_the_best_one_eagerly_and_leak_no_tracer():
         return fp.ratio(jnp.array([1.0, 2.0]), 0.1 + (x - centre * jnp.array([1.0, 5.0])) ** 2)
 
     def best(centre):
-        return fp.maximize(two_hills, 1.0, centre, over=fp.Box(0.0, 8.0), starts=[1.0, 4.5]).x
+        return fp.maximize(lambda x, _: two_hills(x, centre), 1.0, over=fp.Box(0.0, 8.0), starts=[1.0, 4.5]).x
 
     with jax.checking_leaks():
-        slope = jax.grad(best)(1.0)
+        jax.make_jaxpr(jax.grad(best))(1.0)
+    slope = jax.grad(best)(1.0)
     # Implicit differentiation by hand of the one stationarity condition.
     climb = jax.grad(lambda x, centre: fp.evaluate(two_hills(x, centre)).sum())
     by_x, by_centre = jax.jit(jax.grad(climb, (0, 1)))(5.0, 1.0)

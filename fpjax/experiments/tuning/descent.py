@@ -109,12 +109,14 @@ def tune(
     if not (optimizer is None or hasattr(optimizer, "update")):
         raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.05); got {optimizer!r}.")
     optimizer = optax.with_extra_args_support(optax.adam(0.05) if optimizer is None else optimizer)
-    training_key, held_out_key = jax.random.split(jax.random.key(seed) if np.isscalar(seed) else seed)
-    if np.isscalar(held_out):
-        held_out = draws_from(generate, held_out_key, held_out)
+    training_key, held_out_key = jax.random.split(
+        jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
+    )
+    if isinstance(held_out, numbers.Integral):
+        held_out = draws_from(generate, held_out_key, int(held_out))
 
     @jax.jit
-    def update(params: Any, state: Any, index: Array) -> tuple[Any, Any, Array, Array]:
+    def update(params: Any, state: Any, index: Array) -> tuple[Any, ...]:
         draws = draws_from(generate, jax.random.fold_in(training_key, index), batch)
         value, gradient = jax.value_and_grad(loss)(params, draws)
         gradient = jax.tree.map(jnp.conj, gradient)  # JAX's complex gradient is the conjugate of the ascent.

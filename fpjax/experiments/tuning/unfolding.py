@@ -44,7 +44,13 @@ def _histories(params: dict[str, Array], draws: Receivers) -> Array:
 
 
 def _loss(params: dict[str, Array], draws: Receivers) -> Array:
-    return -_histories(params, draws)[:, -1].mean()
+    """The rates after each step, weighted 1, 2, 4, ...
+
+    A dropped trial has no gradient. With the last rate alone, training can lengthen a step until it is
+    always dropped.
+    """
+    weights = 2.0 ** np.arange(STEPS)
+    return -_histories(params, draws)[:, 1:].mean(0) @ (weights / weights.sum())
 
 
 def learned_solver(
