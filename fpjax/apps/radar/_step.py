@@ -51,5 +51,5 @@ def lifted_step(scene: Scene, anchor: Array) -> Array:
         return passes + 1, error, modes, level * jnp.exp(jnp.clip(change, -0.5, 0.5)), next_ridge
 
     level = _inner(reward, anchor)
-    first = jnp.int32(0), jnp.ones((), scene.dtype), anchor, level, level
+    first: tuple[Array, ...] = jnp.int32(0), jnp.ones((), scene.dtype), anchor, level, level
     return lax.while_loop(lambda state: (state[0] < MOST_PASSES) & (state[1] > eps**0.6), improve, first)[2]
