@@ -69,7 +69,10 @@ def log1p(r: Array) -> Array:
     series: Any = 2 / 21
     for odd in range(19, 0, -2):
         series = series * (argument * argument) + 2 / odd
-    result = exponent.astype(jnp.int32).astype(r.dtype) * math.log(2) + argument * series
+    # XLA may compute 1 + r again here and round it otherwise, and so land across √2. The exponent is
+    # therefore recovered from `argument`, and from the bits read as log₂(1 + r) to within 0.09.
+    rough = (bits >> 32).astype(jnp.int32).astype(r.dtype) * 2.0**-20 - 1023
+    result = jnp.floor(rough - argument * (2 / math.log(2)) + 0.5) * math.log(2) + argument * series
     edge = jnp.where(whole == 0, -jnp.inf, jnp.where(whole > 0, whole, jnp.nan))
     return jnp.where((whole > 0) & (whole < jnp.inf), result, edge)
 

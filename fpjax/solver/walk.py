@@ -86,6 +86,9 @@ def judge(landscape: Landscape, walk: Walk, at: Evaluation, tol: float) -> tuple
     move, change = walk.trial - walk.x, walk.local.slope - local.slope
     kept, curving, bending = verdict(at, walk.merit, move, walk.local.slope, local, walk.fresh)
 
+    # XLA computes a quotient once. It would repeat the verdict for each array, rounding it differently.
+    kept = jnp.where(kept, 1, -1) / scale > 0
+
     spectral = curving / bending
     grown = 10 * walk.length * walk.shrink * jnp.minimum(walk.scale / scale, 1)
     length = jnp.minimum(jnp.where(spectral > 0, spectral, grown), 1e15 / scale)

@@ -73,3 +73,15 @@ def test_the_vectorised_logarithm_agrees_with_the_c_library():
 def test_the_gradient_of_a_ratio_survives_tiny_float32_operands():
     slope = jax.grad(lambda b: fp.evaluate(fp.ratio(np.float32(3e-25), b)))(np.float32(1e-25))
     assert float(slope) == pytest.approx(-3e25, rel=1e-5)
+
+
+def test_the_logarithm_is_right_where_its_exponent_changes():
+    """Optimised kernels round 1 + a·b in different ways; at 1 + r = √2 that must not cost a factor of 2."""
+    a = np.random.default_rng(0).uniform(0.5, 2, 4096)
+    b = (np.sqrt(2) - 1) / a * (1 + np.finfo(float).eps * np.resize(np.arange(-4, 5), 4096))
+
+    def logarithms(a, b):
+        return numerics.log1p(a * b), numerics.log1p(a * b).sum()
+
+    optimised = jax.jit(logarithms, compiler_options={"xla_backend_optimization_level": 3})
+    np.testing.assert_allclose(optimised(a, b)[0], np.log(2) / 2, rtol=1e-14)
