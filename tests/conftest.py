@@ -23,3 +23,10 @@ with mock.patch.dict(os.environ, XLA_FLAGS=XLA_FLAGS):
 def quick_subprocesses(monkeypatch):
     """Processes that the test starts compile without optimisation too."""
     monkeypatch.setenv("XLA_FLAGS", XLA_FLAGS)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """Otherwise a worker ends up holding hundreds of programs."""
+    yield
+    jax.clear_caches()

@@ -41,7 +41,9 @@ class Receivers(NamedTuple):
         count, links = gain.shape
         if jnp.iscomplexobj(gain):
             gain = (gain * jnp.conj(gain)).real
-        heard = gain / jnp.broadcast_to(noise, (count,))[:, None] * jnp.broadcast_to(p_max, (links,))[None]
+        heard = (
+            gain * jnp.broadcast_to(1 / noise, (count,))[:, None] * jnp.broadcast_to(p_max, (links,))[None]
+        )
         return cls(
             diagonal(heard),
             jnp.where(np.eye(count, links, dtype=bool), 0, heard),

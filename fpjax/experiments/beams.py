@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpjax.apps import radar
-from fpjax.experiments.plots import _new_axes
-from fpjax.experiments.tuning.descent import save
+from fpjax.experiments.plots import new_axes, save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +43,7 @@ def plot_beams(
     if not 0 < powers.max() < np.inf:
         raise ValueError("The waveforms are all zero or not finite; look at the status of the solve.")
     levels = 10 * np.log10(np.maximum(powers, 1e-30 * powers.max()))
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     for index, level in enumerate(levels):
         ax.plot(degrees, level, color=f"C{index}", label=f"radar {index + 1}")
         if angles is not None:

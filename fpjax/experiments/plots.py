@@ -1,6 +1,5 @@
 """The two usual figures of a sweep. They need no display and leave pyplot's state alone."""
 
-import io
 import itertools
 import os
 from pathlib import Path
@@ -27,7 +26,7 @@ def plot_cdf(
 
     The figure is saved if `path` is given; its suffix (.png, .pdf, .svg) sets the format.
     """
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     names = ["value", *result.baselines]
     for group, point in enumerate(result.points):
         for kind, name in enumerate(names):
@@ -63,7 +62,7 @@ def plot_means(
     x = x or max(grid, key=lambda name: (name in numeric and len(grid[name]) > 1, len(grid[name])))
     if x not in grid:
         raise SweepError(unknown("swept setting", x, grid))
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     place = _lay_out(ax, x, grid[x], x in numeric, x in scenario.decibels)
     groups: dict[tuple[Any, ...], list[Point]] = {}
     for point in sorted(result.points, key=lambda point: place[point.swept[x]]):
@@ -109,7 +108,7 @@ def _style(group: int, kind: int, groups: int) -> dict[str, Any]:
     return {"color": f"C{kind if groups == 1 else group}", "linestyle": _DASHES[kind % len(_DASHES)]}
 
 
-def _new_axes() -> "Axes":
+def new_axes() -> "Axes":
     from matplotlib.figure import Figure
 
     return Figure(figsize=(7, 4.5), layout="constrained").subplots()
@@ -137,10 +136,13 @@ def _finish(
     ax.legend(handles=handles, fontsize="small", ncols=1 + len(handles) // 16)
     ax.set_title("\n".join([f"{result.scenario.draws:,} draws", *result.notes()]), fontsize="small")
     ax.grid(alpha=0.3)
+    return save(ax, path)
+
+
+def save(ax: "Axes", path: str | os.PathLike[str] | None) -> "Figure":
+    """The figure of `ax`, written to `path` in the format of its suffix."""
     figure: Any = ax.figure.figure
     if path is not None:
-        image = io.BytesIO()
-        figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=150)
         with atomic_write(path) as file:
-            file.write(image.getvalue())
+            figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=150)
     return figure

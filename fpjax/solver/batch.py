@@ -1,6 +1,7 @@
 """Run a solve over a batch: compiled once, in pieces of bounded size, and on every core."""
 
 import math
+import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -36,11 +37,21 @@ def _shared(traced_jaxpr: Any, device: Any) -> list[Callable[..., Any]]:
     return []
 
 
-def _cut(count: int, numbers: int, cores: int) -> tuple[range, int]:
-    """Where the pieces begin, and their size."""
+def _piece_size(count: int, numbers: int, cores: int) -> int:
+    """Draws in each of the equal pieces, of which every core gets as many."""
     limit = PIECE_NUMBERS * (1 if jax.default_backend() == "cpu" else 256)
-    size = math.ceil(count / (cores * math.ceil(numbers / (limit * cores))))
-    return range(0, count, size), size
+    return math.ceil(count / (cores * math.ceil(max(numbers, 1) / (limit * cores))))
+
+
+def _allocate(count: int, leaves: list[Any]) -> list[np.ndarray]:
+    """Room for the results of the whole batch, or a refusal before any work is done."""
+    needed = count * sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in leaves)
+    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise ValueError(
+            f"The results of {count:,} draws would need {needed / 2**30:,.0f} GiB, more than this machine "
+            "has. Solve fewer draws at a time, lower max_iter if history is on, or use a sweep."
+        )
+    return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
 
 def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bool]) -> Any:
@@ -57,29 +68,32 @@ def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bo
     on_host, count = jax.default_backend() == "cpu", len(batched[0])
     # A caller that runs in a thread of its own is already sharing out the cores.
     cores = threads.cores() if on_host and threading.current_thread() is threading.main_thread() else 1
-    firsts, size = _cut(count, numbers, cores)
     pairs = [(np.asarray(a) if on_host and each else a, each) for a, each in zip(arrays, mapped, strict=True)]
 
-    def piece(first: int) -> list[Any]:
+    def piece(first: int, size: int) -> list[Any]:
         return [array[first : first + size] if each else array for array, each in pairs]
 
     # Traced and compiled in this thread, since JAX's settings are local to a thread.
-    traced = _compiled.trace(function, mapped, *piece(0))
+    size = _piece_size(count, numbers, cores)
+    traced = _compiled.trace(function, mapped, *piece(0, size))
     if is_traced(traced.jaxpr.consts) or is_traced(lax.iota(np.int32, 0)):
         return _compiled(function, mapped, *arrays)  # Closing over a tracer, or under an outer `jit`.
+    leaves, treedef = jax.tree.flatten(traced.out_info)
+    results = _allocate(count, leaves)
+    smaller = _piece_size(count, sum(result.size for result in results) // 4, cores)
+    if smaller < size:  # The results outweigh the data, as histories do.
+        size, traced = smaller, _compiled.trace(function, mapped, *piece(0, smaller))
     program = _shared(traced.jaxpr, jax.config.jax_default_device)  # type: ignore[attr-defined]
     if not program:
         program.append(threads.compile_shared(traced))
-    leaves, treedef = jax.tree.flatten(traced.out_info)
-    results = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def work(first: int) -> None:
         first = min(first, count - size)  # The last piece overlaps the one before, and so has its shape.
         with jax.enable_x64(wide):
-            for whole, part in zip(results, jax.tree.leaves(program[0](*piece(first))), strict=True):
+            for whole, part in zip(results, jax.tree.leaves(program[0](*piece(first, size))), strict=True):
                 whole[first : first + size] = np.asarray(part)
 
     with ThreadPoolExecutor(cores) as workers:
-        list(workers.map(work, firsts))
+        list(workers.map(work, range(0, count, size)))
     return jax.tree.unflatten(treedef, jax.device_put(results))

@@ -121,8 +121,10 @@ def _geometry(plan: _Plan, count: int, numbers: int) -> tuple[int, int, bool]:
     if threads.may_deadlock(plan.step.traced.jaxpr, order=8):
         return 1, 32, False
     if plan.light and numbers <= 400:
-        return min(count, 64), 8, True
-    return min(count, max(1, min(16, 32768 // numbers))), 16 if plan.light else 8, False
+        return min(count, 128 if numbers <= 80 else 64), 8, True
+    if plan.light:
+        return min(count, max(1, min(64, 65536 // numbers))), 8 if numbers <= 2000 else 16, False
+    return min(count, max(1, min(16, 32768 // numbers))), 8, False
 
 
 class _Pool:

@@ -21,8 +21,8 @@ from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINI
 from fpjax.solver.spectral import Spectral
 from fpjax.solver.starts import Starts
 
-SPECTRAL_PASSES = 150
-"""Passes of the cheap stage before a draw counts as ill-conditioned."""
+SPECTRAL_PASSES = 300
+"""The most passes of the cheap stage before a draw counts as ill-conditioned."""
 
 
 def constraints_of(returned: Any) -> tuple[Expression, ...]:
@@ -77,7 +77,7 @@ def _stages(problem: Problem, landscape: Landscape, options: Options) -> list[St
     if problem.first_stage is not None:
         stages.append(problem.first_stage(landscape, options))
     elif not landscape.dual_count and landscape.region.sized:
-        stages.append(Spectral(landscape, tol, min(SPECTRAL_PASSES, limit)))
+        stages.append(Spectral(landscape, tol, min(100 + 8 * layout.size, SPECTRAL_PASSES, limit)))
     return [stage for stage in stages if stage is not None] + [finisher(landscape, tol, limit)]
 
 

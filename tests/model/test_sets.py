@@ -20,7 +20,7 @@ POINTS = np.random.default_rng(0).normal(size=(50, 6)) * np.logspace(-2, 2, 50)[
         (fp.Simplex(2.0), lambda x: optax.projections.projection_simplex(x, 2.0)),
         (fp.Budget(2.0), lambda x: optax.projections.projection_l1_ball(jnp.maximum(x, 0), 2.0)),
     ],
-    ids=repr,
+    ids=["box", "half line", "ball", "simplex", "budget"],
 )
 def test_projections_agree_with_optax(over, reference):
     ours, theirs = (jax.jit(jax.vmap(project))(POINTS) for project in (over.project, reference))

@@ -85,3 +85,9 @@ def test_the_batched_solver_lowers_for_cuda(method):
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(jnp.ones((100, 3)))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
+
+
+def test_results_that_cannot_fit_are_refused_with_their_size():
+    args = {"gain": np.broadcast_to(1.0, (10**6, 3)), "price": 0.4}
+    with pytest.raises(ValueError, match=r"1,000,000 draws would need 7,4\d\d GiB"):
+        fp.maximize_batch(priced_rate, np.ones(3), args, over=fp.Box(0, 2), history=True, max_iter=10**6)

@@ -24,6 +24,8 @@ from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve as solve_problem
 from fpjax.solver.starts import Starts
 
+SELECTING_STEPS = 10
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,10 @@ def _normalised(network: Network, beams: Array) -> Array:
     """Beams in the user's unit, as shares of the limit."""
     radius = jnp.where(network.radius > 0, network.radius, 1)
     return small.scaled(_as_complex(beams), 1 / radius[:, None, None])
+
+
+def _stepped(network: Network, beams: Array, steps: int) -> Array:
+    return lax.fori_loop(0, steps, lambda _, at: _transmit.fp_step(network, at), beams)
 
 
 def _allocation(network: Network, beams: Array, valid: Array) -> Allocation:
@@ -101,7 +107,9 @@ class _Solve:
         if starts is not None:
             others = Starts(jax.vmap(partial(_normalised, fixed))(starts))
         elif self.auto:
-            others = Starts(jnp.stack([first, self._uneven(_transmit.maximum_ratio(fixed))]))
+            # The closed-form steps drop weak users early, which the climb from either start seldom does.
+            selective = _stepped(fixed, self._uneven(_transmit.maximum_ratio(fixed)), SELECTING_STEPS)
+            others = Starts(jnp.stack([first, selective]))
         else:
             others = Starts(random=self.random, seed=self.seed)
         solution = solve_problem(problem, first, network.dtype, options, others)
@@ -137,8 +145,9 @@ def solve(
         streams: streams a user, at most the smaller number of antennas. Useless ones get no power.
         weights: a scalar, or one per user.
         x0: beams [..., user, tx antenna, stream] to start from. Giving it means one start.
-        starts: "auto" is regularised zero-forcing and maximum ratio. A count N is regularised zero-forcing
-            (or x0) and N − 1 random starts. An array is [..., start, user, tx antenna, stream].
+        starts: "auto" is regularised zero-forcing, and maximum ratio after 10 closed-form steps. A count N
+            is regularised zero-forcing (or x0) and N − 1 random starts. An array is
+            [..., start, user, tx antenna, stream].
         method: "accelerated" climbs in the space of the receive filters. "dual" is the closed-form FP
             step, which is also that of WMMSE. "direct" solves each matrix surrogate iteratively.
 
@@ -171,7 +180,7 @@ class _Baseline:
             beams = _transmit.zero_forcing(network, self.name == "regularised")
         beams = network.limits.project(beams)
         if self.iterations:
-            beams = lax.fori_loop(0, self.iterations, lambda _, at: _transmit.fp_step(network, at), beams)
+            beams = _stepped(network, beams, self.iterations)
         return _allocation(network, beams, valid)
 
 

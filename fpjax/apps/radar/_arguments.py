@@ -38,10 +38,11 @@ def _arrays(radars: int, n_tx: Any, n_rx: Any, samples: Any, conjugate_tx: bool)
     senders, receivers = _counts(n_tx, "n_tx", radars), _counts(n_rx, "n_rx", radars)
     if (1, 1) in zip(senders, receivers, strict=True):
         raise ValueError("A radar with n_tx = n_rx = 1 cannot measure an angle; give it a second antenna.")
-    if (radars**2 + sum(senders)) * (int(samples) + radars) > MOST_NUMBERS:
+    if (numbers := (radars**2 + sum(senders)) * (int(samples) + radars)) > MOST_NUMBERS:
         raise ValueError(
-            f"{radars} radars with {sum(senders)} transmit antennas and {samples} samples need several GiB "
-            "for one draw. Use fewer; samples beyond the number of radars do not lower the bounds."
+            f"{radars} radars with {sum(senders)} transmit antennas and {samples} samples need about "
+            f"{64 * numbers / 2**30:,.0f} GiB for one draw. Use fewer; samples beyond the number of radars "
+            "do not lower the bounds."
         )
     return Arrays(senders, receivers, int(samples), bool(conjugate_tx))
 

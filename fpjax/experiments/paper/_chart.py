@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpjax.experiments.plots import _new_axes
+from fpjax.experiments.plots import new_axes
 from fpjax.files.atomic import atomic_write
 
 DIRECT = {"color": "C0"}
@@ -52,7 +52,7 @@ class Chart:
         text = io.StringIO()
         table = csv.writer(text, lineterminator="\n")
         table.writerow(["curve", self.xlabel, self.ylabel])
-        ax: Any = _new_axes()
+        ax: Any = new_axes()
         for curve in self.curves:
             x, y = curve.points()
             ax.plot(x, y, label=curve.label, **{"markersize": 4, **curve.style})

@@ -6,7 +6,6 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,8 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from fpjax.experiments.plots import _new_axes
-from fpjax.files.atomic import atomic_write
+from fpjax.experiments.plots import new_axes, save
 from fpjax.model.sets.base import Set
 from fpjax.solver.api import as_point
 from fpjax.solver.loop import select
@@ -55,7 +53,7 @@ class Tuning:
 
     def plot(self, path: str | os.PathLike[str] | None = None, *, ax: "Axes | None" = None) -> "Figure":
         """Draw both losses against the step, on `ax` or a new figure, and save it if `path` is given."""
-        ax = ax or _new_axes()
+        ax = ax or new_axes()
         ax.plot(self.losses, color="C0", alpha=0.5, linewidth=1, label="mini-batch")
         ax.plot(self.held_out_steps, self.held_out_losses, "o-", color="C1", markersize=4, label="held out")
         ax.set(xlabel="step", ylabel="loss")
@@ -147,15 +145,6 @@ def tune(
             stacklevel=2,
         )
     return Tuning(params, losses, marks, np.array(checks), skipped, steps * batch)
-
-
-def save(ax: "Axes", path: str | os.PathLike[str] | None) -> "Figure":
-    """The figure of `ax`, written to `path` in the format of its suffix."""
-    figure: Any = ax.figure.figure
-    if path is not None:
-        with atomic_write(path) as file:
-            figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=150)
-    return figure
 
 
 def draws_from(generate: Callable[[Array], Any], key: Array, count: int) -> Any:

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from fpjax.experiments.plots import _new_axes
-from fpjax.experiments.tuning.descent import Tuning, draws_from, save
+from fpjax.experiments.plots import new_axes, save
+from fpjax.experiments.tuning.descent import Tuning, draws_from
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -84,7 +84,7 @@ def write_plots(study: Study, out: Folder, draw: Callable[["Axes"], None]) -> St
     """Write the loss curve and the study's own figure into `out`, if it is given."""
     if out is not None:
         study.tuning.plot(Path(out) / f"{study.name}_loss.png")
-        ax = _new_axes()
+        ax = new_axes()
         draw(ax)
         ax.set_title(str(study).replace(": ", "\n", 1), fontsize="small")
         save(ax, Path(out) / f"{study.name}.png")

@@ -44,7 +44,7 @@ class Box(Set):
 
 def flat_bound(bound: Any, layout: Layout, name: str) -> Array:
     """One bound for each coordinate of the flat view."""
-    whole = jax.tree.structure(bound) == jax.tree.structure(0)
+    whole = jax.tree_util.treedef_is_leaf(jax.tree.structure(bound))
     bounds = [bound] * len(layout.shapes) if whole else layout.treedef.flatten_up_to(bound)
     return join(
         [

@@ -14,6 +14,7 @@ from fpjax.model.sets.projection import FreeRegion
 
 def bind(over: Any, x: Any, dtype: Any) -> "ProductRegion":
     """The region for `over=`: a set, None for no limit, or a pytree of those that is a prefix of x."""
+    treedef: Any
     sets, treedef = jax.tree.flatten(over, is_leaf=lambda node: node is None or isinstance(node, Set))
     for each in sets:
         if not (each is None or isinstance(each, Set)):
