@@ -63,11 +63,11 @@ def read(
     streams = int(streams)
     station, seats = _read_serving(serving, users, cells)
     seats = users if cells == 1 else seats
-    if (numbers := cells * users * seats * n_rx * streams**2) > MOST_NUMBERS:
+    if (entries := cells * users * seats * n_rx * streams**2) > MOST_NUMBERS:
         raise ValueError(
             f"channel of shape {shape} has {users} users and {cells} base stations, too many for one draw: "
-            f"it needs about {64 * numbers / 2**30:,.0f} GiB. Put the draws on the leading axes, or split the "
-            "network into clusters."
+            f"it needs about {64 * entries / 2**30:,.0f} GiB. Put the draws on the leading axes, or "
+            "split the network into clusters."
         )
     return Sizes(users, n_tx, streams, seats), {
         "channel": Input(channel, 4, _inputs.FINITE),
