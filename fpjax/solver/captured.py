@@ -8,14 +8,22 @@ in, and the old problem's answer would come back marked converged.
 import contextlib
 import dis
 import functools
+import os
+import sysconfig
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 _STORES = ("STORE_DEREF", "STORE_GLOBAL")
+_LIBRARIES = tuple(
+    os.path.join(folder, "")
+    for folder in (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), Path(__file__).parent.parent)
+)
+"""Functions from these folders are not looked into."""
 
 
 class _Identity:
@@ -71,7 +79,7 @@ def _walk(value: Any, seen: set[int], depth: int) -> Iterator[Any]:
         seen.add(id(value))
         inside: Any = ()
         if isinstance(value, types.FunctionType):
-            if (value.__module__ or "").partition(".")[0] not in ("fpjax", "jax", "numpy", "optax", "scipy"):
+            if not value.__code__.co_filename.startswith(_LIBRARIES):
                 yield value.__code__
                 inside, depth = _outer_values(value), -1
         elif isinstance(value, functools.partial):
