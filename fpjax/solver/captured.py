@@ -19,10 +19,8 @@ import jax
 import numpy as np
 
 _STORES = ("STORE_DEREF", "STORE_GLOBAL")
-_LIBRARIES = tuple(
-    os.path.join(folder, "")
-    for folder in (*map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), Path(__file__).parent.parent)
-)
+_FOLDERS = *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")), Path(__file__).parent.parent
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in _FOLDERS)
 """Functions from these folders are not looked into."""
 
 
