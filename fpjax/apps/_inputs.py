@@ -1,8 +1,8 @@
 """What every application does with its arguments: check them, line up their batch axes, and run."""
 
-import dataclasses
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -72,7 +72,7 @@ def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
 def one_each(value: Any, name: str, count: int, of: str, rule: Rule) -> Input:
     """A scalar, or one value for each of `count` things along the last axis."""
     array = as_array(value, name)
-    shape = np.shape(array)
+    shape = getattr(array, "shape", ())
     if shape and shape[-1] not in (1, count):
         raise ValueError(
             f"{name} has shape {shape}, but there are {count} {of}s. Give a scalar or one value per {of} "
@@ -96,7 +96,9 @@ def _check(name: str, given: Input) -> None:
     array = np.asarray(array)
     # A mistake that runs through a large batch shows in a sample of it; the solve checks every draw.
     sample = array[:: 1 + array.size // 2**18] if array.ndim > given.rank else array
-    if array.dtype.kind != "c" and given.rule.holds(sample.min()) and given.rule.holds(sample.max()):
+    # Both find a NaN, and on a small array they are several times quicker than min and max.
+    extremes = sample.item(sample.argmin()), sample.item(sample.argmax())
+    if array.dtype.kind != "c" and all(map(given.rule.holds, extremes)):
         return
     axes = tuple(range(array.ndim - given.rank, array.ndim))
     wrong = ~_holds(array, given.rule)
@@ -105,7 +107,7 @@ def _check(name: str, given: Input) -> None:
         raise ValueError(f"{name} {given.rule.demand} Found {array[wrong].flat[0]}.")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class _Draw:
     """One draw's work, with bad data replaced by ones so that it can spoil no value and no gradient."""
 
@@ -126,35 +128,41 @@ class _Draw:
         return self.function(valid=valid, **dict(zip(self.names, safe, strict=True)))
 
 
+def _line_up(arrays: dict[str, Any], leading: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The shape of the batch. The arrays that have `leading` axes get one axis of all its draws."""
+    try:
+        shape = np.broadcast_shapes(*leading.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {axes}" for name, axes in leading.items())
+        raise ValueError(
+            f"The batch axes do not broadcast: {listed}. Put the draws on the leading axes."
+        ) from None
+    for name, axes in leading.items():
+        if axes != (math.prod(shape),):
+            core = arrays[name].shape[len(axes) :]
+            xp = np if isinstance(arrays[name], np.ndarray) else jnp
+            arrays[name] = xp.broadcast_to(arrays[name], shape + core).reshape(math.prod(shape), *core)
+    return shape
+
+
 def run(function: Callable[..., Any], inputs: dict[str, Input | None]) -> Any:
     """`function(valid=..., **inputs)` for each draw. Inputs that are None are left out.
 
     `function` is a compilation key: a module-level function, or a frozen dataclass of static settings.
     """
-    given = {name: each for name, each in inputs.items() if each is not None}
-    leading = {}
-    for name, each in given.items():
-        _check(name, each)
-        shape = getattr(each.array, "shape", ())
-        leading[name] = shape[: len(shape) - each.rank]
-    try:
-        shape = np.broadcast_shapes(*leading.values()) if any(leading.values()) else ()
-    except ValueError:
-        listed = ", ".join(f"{name} {axes}" for name, axes in leading.items() if axes)
-        raise ValueError(
-            f"The batch axes do not broadcast: {listed}. Put the draws on the leading axes."
-        ) from None
-
-    arrays = []
-    for name, (array, rank, _) in given.items():
-        if leading[name] and leading[name] != (math.prod(shape),):
-            core = array.shape[array.ndim - rank :]
-            xp = np if isinstance(array, np.ndarray) else jnp
-            array = xp.broadcast_to(array, shape + core).reshape(math.prod(shape), *core)
-        arrays.append(array)
+    arrays, rules, leading = {}, [], {}
+    for name, given in inputs.items():
+        if given is not None:
+            _check(name, given)
+            arrays[name] = array = given.array
+            rules.append(given.rule)
+            if getattr(array, "ndim", 0) > given.rank:
+                leading[name] = array.shape[: array.ndim - given.rank]
+    shape = _line_up(arrays, leading) if leading else ()
+    flat = list(arrays.values())
     # The channel sets the precision; a list of weights must not widen a float32 batch.
-    draw = _Draw(function, tuple(given), tuple(each.rule for each in given.values()), real_dtype(arrays[0]))
-    result = batch.run(draw, arrays, [bool(axes) for axes in leading.values()])
+    draw = _Draw(function, tuple(arrays), tuple(rules), real_dtype(flat[0]))
+    result = batch.run(draw, flat, [name in leading for name in arrays])
     if len(shape) > 1:
         result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), result)
     return result

@@ -25,12 +25,12 @@ AUTO_STARTS = 16
 
 def real_dtype(*trees: Any) -> Any:
     """The real type in which to work: that of the floating arrays given, and at least float32."""
-    leaves = [leaf for leaf in jax.tree.leaves(trees) if hasattr(leaf, "dtype")]
-    strong = {
-        leaf.dtype for leaf in leaves if leaf.dtype.kind in "fc" and not getattr(leaf, "weak_type", False)
-    }
-    wide = not strong or any(np.finfo(dtype).bits > 32 for dtype in strong)
-    return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    widths = [
+        leaf.dtype.itemsize // (2 if leaf.dtype.kind == "c" else 1)
+        for leaf in jax.tree.leaves(trees)
+        if hasattr(leaf, "dtype") and leaf.dtype.kind in "fc" and not getattr(leaf, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) > 4 else np.float32)
 
 
 def as_point(x: Any, name: str = "x0") -> Any:
@@ -55,7 +55,7 @@ def read_starts(starts: Any, auto: int = AUTO_STARTS) -> tuple[Any, int]:
     """The points that `starts=` gives, and how many random ones it asks for besides x0."""
     if isinstance(starts, str) and starts == "auto":
         return None, auto - 1
-    if isinstance(starts, numbers.Integral) and int(starts) >= 1:
+    if isinstance(starts, int | np.integer) and int(starts) >= 1:
         return None, int(starts) - 1
     if starts is None or isinstance(starts, str | numbers.Number):
         raise ValueError(

@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 
 from fpjax.model.numerics import is_traced
-from fpjax.solver import threads
+from fpjax.solver import kernel, threads
+from fpjax.solver.closure import hoist
 
 PIECE_NUMBERS = 2**20
 """Input numbers in one piece. Larger pieces gain no speed, and their temporaries fall out of cache."""
@@ -28,7 +29,32 @@ def over_draws(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: 
     return jax.vmap(function, [0 if each else None for each in mapped])(*arrays)
 
 
-_compiled = jax.jit(over_draws, static_argnums=(0, 1))
+def _over_concrete_draws(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: Any) -> Any:
+    """`over_draws` for arrays that nobody is transforming, in one kernel if the work fits in one."""
+    avals = [jax.typeof(array) for array in arrays]
+    one_draw = [aval.update(shape=aval.shape[each:]) for aval, each in zip(avals, mapped, strict=True)]
+    token = kernel.enclosing.set(True)
+    try:
+        traced, constants, _ = hoist(function, *one_draw)
+    finally:
+        kernel.enclosing.reset(token)
+    solve = partial(traced, constants)
+    if is_traced(constants) or not kernel.fits(traced.jaxpr):
+        return over_draws(solve, mapped, *arrays)
+    if not any(mapped):
+        return kernel.call(solve, *arrays)
+
+    def row(own: list[Any]) -> Any:
+        return solve(*(shared if array is None else array for array, shared in zip(own, arrays, strict=True)))
+
+    return kernel.call(
+        partial(lax.map, row), [a if each else None for a, each in zip(arrays, mapped, strict=True)]
+    )
+
+
+@lru_cache(maxsize=512)
+def _jitted(function: Callable[..., Any], mapped: tuple[bool, ...], concrete: bool) -> Any:
+    return jax.jit(partial(_over_concrete_draws if concrete else over_draws, function, mapped))
 
 
 @lru_cache(maxsize=64)
@@ -60,10 +86,14 @@ def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bo
     `function` is a compilation key, so it must be hashable, and equal for equal work.
     """
     mapped = tuple(mapped)
+    concrete = not is_traced(arrays)
+    whole = _jitted(function, mapped, concrete)
+    if not (concrete and any(mapped)):
+        return whole(*arrays)
     batched = [array for array, each in zip(arrays, mapped, strict=True) if each]
     numbers = sum(array.size for array in batched)
-    if numbers < SHARED_NUMBERS or is_traced(arrays):
-        return _compiled(function, mapped, *arrays)
+    if numbers < SHARED_NUMBERS:
+        return whole(*arrays)
 
     on_host, count = jax.default_backend() == "cpu", len(batched[0])
     # A caller that runs in a thread of its own is already sharing out the cores.
@@ -75,14 +105,14 @@ def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bo
 
     # Traced and compiled in this thread, since JAX's settings are local to a thread.
     size = _piece_size(count, numbers, cores)
-    traced = _compiled.trace(function, mapped, *piece(0, size))
+    traced = whole.trace(*piece(0, size))
     if is_traced(traced.jaxpr.consts) or is_traced(lax.iota(np.int32, 0)):
-        return _compiled(function, mapped, *arrays)  # Closing over a tracer, or under an outer `jit`.
+        return whole(*arrays)  # Closing over a tracer, or under an outer `jit`.
     leaves, treedef = jax.tree.flatten(traced.out_info)
     results = _allocate(count, leaves)
     smaller = _piece_size(count, sum(result.size for result in results) // 4, cores)
     if smaller < size:  # The results outweigh the data, as histories do.
-        size, traced = smaller, _compiled.trace(function, mapped, *piece(0, smaller))
+        size, traced = smaller, whole.trace(*piece(0, smaller))
     program = _shared(traced.jaxpr, jax.config.jax_default_device)  # type: ignore[attr-defined]
     if not program:
         program.append(threads.compile_shared(traced))
@@ -91,8 +121,8 @@ def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bo
     def work(first: int) -> None:
         first = min(first, count - size)  # The last piece overlaps the one before, and so has its shape.
         with jax.enable_x64(wide):
-            for whole, part in zip(results, jax.tree.leaves(program[0](*piece(first, size))), strict=True):
-                whole[first : first + size] = np.asarray(part)
+            for result, part in zip(results, jax.tree.leaves(program[0](*piece(first, size))), strict=True):
+                result[first : first + size] = np.asarray(part)
 
     with ThreadPoolExecutor(cores) as workers:
         list(workers.map(work, range(0, count, size)))

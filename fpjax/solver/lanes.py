@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-_ELEMENTWISE = frozenset({
+ELEMENTWISE = frozenset({
     "abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "complex", "conj", "convert_element_type",
     "copy", "cos", "div", "eq", "exp", "exp2", "expm1", "floor", "ge", "gt", "imag", "integer_pow",
     "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow",
     "real", "rem", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "sign", "sin", "sqrt",
     "square", "stop_gradient", "sub", "tanh", "xor",
 })  # fmt: skip
-_REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"})
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"})
+CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
 class Value(NamedTuple):
@@ -60,8 +60,8 @@ def _replay(jaxpr: Any, constants: Sequence[Value], arguments: Sequence[Value], 
 
 def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
     primitive, params = equation.primitive, equation.params
-    if primitive.name in _CALLS:
-        called = params[_CALLS[primitive.name]]
+    if primitive.name in CALLS:
+        called = params[CALLS[primitive.name]]
         return _replay(called.jaxpr, [Value(constant, False) for constant in called.consts], inputs, width)
 
     def original(*arrays: Any) -> list[Array]:
@@ -75,9 +75,9 @@ def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
         return [Value(array, False) for array in original(*arrays)]
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     same_size = primitive.name == "bitcast_convert_type" and shape == equation.invars[0].aval.shape
-    if primitive.name in _ELEMENTWISE or same_size:
+    if primitive.name in ELEMENTWISE or same_size:
         outputs = original(*(_widen(value, width, shape) for value in inputs))
-    elif primitive.name in _REDUCTIONS:
+    elif primitive.name in REDUCTIONS:
         outputs = original(*arrays)
     elif (output := _rearrange(primitive.name, params, inputs, shape, width)) is not None:
         outputs = [output.astype(equation.outvars[0].aval.dtype)]

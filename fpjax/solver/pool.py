@@ -3,11 +3,14 @@
 Under `vmap`, nested to any depth, the loop becomes a pool of lanes on the device. Every few passes
 the finished lanes write out their result and take the next job, so working memory does not grow with
 the batch, and data shared between jobs is never copied out to each of them.
+
+On a CPU a loop that fits in one kernel needs no lanes: that kernel takes the jobs in turn.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -15,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from fpjax.solver import lanes, threads
+from fpjax.solver import kernel, lanes, threads
 from fpjax.solver.closure import Traced, hoist
 
 
@@ -67,6 +70,10 @@ class _Plan:
     state: Any
     light: bool
 
+    @cached_property
+    def one_kernel(self) -> bool:
+        return all(kernel.fits(piece.traced.jaxpr) for piece in (self.start, self.step, self.finish))
+
 
 def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]) -> Callable[..., Any]:
     """The loop over jobs of a given shape. Constant i has the batch axes for which `varies[i]` is true."""
@@ -77,11 +84,17 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
         if count == 0:
             return records, history
         flat = [part.reshape(count, part.shape[-1]) for part in (records, history)]
+        jobs = _Jobs(shape, varies, constants)
         if count == 1:
             alone = [c.reshape(c.shape[sum(axes) :]) for c, axes in zip(constants, varies, strict=True)]
-            results = _single(plan, flat[0][0], flat[1][0], alone)
+            one, rows = partial(_single, plan, alone), (flat[0][0], flat[1][0])
+            results = (
+                kernel.call(one, *rows) if plan.one_kernel and not kernel.enclosing.get() else one(*rows)
+            )
+        elif plan.one_kernel:
+            results = kernel.call(partial(_in_turn, plan, jobs), *flat)
         else:
-            results = _Pool(plan, shape, varies, constants).drain(*flat)
+            results = _Pool(plan, jobs).drain(*flat)
         return results[0].reshape(records.shape), results[1].reshape(history.shape)
 
     @solve.def_vmap
@@ -96,18 +109,62 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
     return solve
 
 
-def _single(plan: _Plan, record: Array, history: Array, constants: list[Array]) -> tuple[Array, Array]:
+def _single(plan: _Plan, constants: list[Array], record: Array, history: Array) -> tuple[Array, Array]:
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state, history = plan.step(constants, carry[0]), carry[1]
         if history.size:
             now = plan.finish(constants, state)
-            history = history.at[now[1].astype(jnp.int32)].set(now[2])
+            history = lax.dynamic_update_slice(history, now[2:3], [now[1].astype(jnp.int32)])
         return state, history
 
     state, history = lax.while_loop(
         lambda carry: ~carry[0][0], step, (plan.start(constants, record), history)
     )
     return plan.finish(constants, state), history
+
+
+class _Jobs:
+    """The constants of a batch of jobs. Those that differ between jobs have one leading axis."""
+
+    def __init__(self, shape: tuple[int, ...], varies: list[tuple[bool, ...]], constants: Any) -> None:
+        self.shape, self.varies, self.count = shape, varies, math.prod(shape)
+        self.constants = [
+            c.reshape(math.prod(c.shape[: sum(axes)]), *c.shape[sum(axes) :]) if any(axes) else c
+            for c, axes in zip(constants, varies, strict=True)
+        ]
+
+    def load(self, jobs: Array, take: Callable[[Array, Array], Array]) -> list[Array]:
+        """The constants of the jobs with these numbers, each read by `take(constant, rows)`."""
+        index, rest = [], jobs
+        for size in reversed(self.shape[1:]):
+            index.append(lax.rem(rest, jnp.int32(size)))
+            rest = lax.div(rest, jnp.int32(size))
+        index = [rest, *reversed(index)]
+        loaded = []
+        for constant, axes in zip(self.constants, self.varies, strict=True):
+            rows = jnp.zeros_like(jobs)
+            for position, size, has_axis in zip(index, self.shape, axes, strict=True):
+                rows = rows * size + position if has_axis else rows
+            loaded.append(take(constant, rows) if any(axes) else constant)
+        return loaded
+
+
+def _in_turn(plan: _Plan, jobs: _Jobs, records: Array, history: Array) -> tuple[Array, Array]:
+    take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def advance(job: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        def work(*rows: Array) -> tuple[Array, Array]:
+            return _single(plan, jobs.load(job, take), *rows)
+
+        rows = [take(table, job) for table in tables]
+        rows = lax.cond(rows[0][0] != 0, work, lambda *rows: rows, *rows)
+        records, history = (
+            lax.dynamic_update_index_in_dim(table, row, job, 0, allow_negative_indices=False)
+            for table, row in zip(tables, rows, strict=True)
+        )
+        return records, history
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(jobs.count), advance, (records, history))
 
 
 def _geometry(plan: _Plan, count: int, numbers: int) -> tuple[int, int, bool]:
@@ -128,15 +185,11 @@ def _geometry(plan: _Plan, count: int, numbers: int) -> tuple[int, int, bool]:
 
 
 class _Pool:
-    def __init__(self, plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]], constants: Any):
-        self.plan, self.shape, self.varies, self.count = plan, shape, varies, math.prod(shape)
-        self.laned = [any(axes) for axes in varies]
-        self.constants = [
-            c.reshape(math.prod(c.shape[: sum(axes)]), *c.shape[sum(axes) :]) if any(axes) else c
-            for c, axes in zip(constants, varies, strict=True)
-        ]
+    def __init__(self, plan: _Plan, jobs: _Jobs) -> None:
+        self.plan, self.jobs, self.count = plan, jobs, jobs.count
+        self.laned = [any(axes) for axes in jobs.varies]
         own = sum(
-            math.prod(c.shape[1:]) for c, laned in zip(self.constants, self.laned, strict=True) if laned
+            math.prod(c.shape[1:]) for c, laned in zip(jobs.constants, self.laned, strict=True) if laned
         )
         numbers = own + sum(leaf.size for leaf in jax.tree.leaves(plan.state))
         self.width, self.passes, self.last = _geometry(plan, self.count, numbers)
@@ -144,21 +197,6 @@ class _Pool:
     def _take(self, array: Array, rows: Array) -> Array:
         taken = jnp.take(array, rows, axis=0, mode="clip")
         return jnp.moveaxis(taken, 0, -1) if self.last else taken
-
-    def _load(self, jobs: Array) -> list[Array]:
-        """Each lane's constants."""
-        index, rest = [], jobs
-        for size in reversed(self.shape[1:]):
-            index.append(lax.rem(rest, jnp.int32(size)))
-            rest = lax.div(rest, jnp.int32(size))
-        index = [rest, *reversed(index)]
-        loaded = []
-        for constant, axes in zip(self.constants, self.varies, strict=True):
-            rows = jnp.zeros_like(jobs)
-            for position, size, has_axis in zip(index, self.shape, axes, strict=True):
-                rows = rows * size + position if has_axis else rows
-            loaded.append(self._take(constant, rows) if any(axes) else constant)
-        return loaded
 
     def _across(self, piece: _Piece, constants: list[Array], argument: Any) -> Any:
         if not self.last:
@@ -193,7 +231,7 @@ class _Pool:
 
         def round_(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             jobs, taken, state, records, history = carry
-            constants = self._load(jobs)
+            constants = self.jobs.load(jobs, self._take)
             begun = self._across(self.plan.start, constants, self._take(records, jobs))
             fresh = state[0]
             state = jax.tree.map(lambda new, old: self._choose(fresh, new, old), begun, state)

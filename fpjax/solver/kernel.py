@@ -1,0 +1,74 @@
+"""A whole program, loops included, as one CPU kernel.
+
+XLA's CPU backend compiles and dispatches each fused operation on its own. For a problem of a few
+variables that costs far more than the arithmetic. XLA can also emit a call as one function, and does so
+by itself for tiny loops. Here we ask for it, for programs that this emitter is known to handle.
+"""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+
+from fpjax.solver.closure import hoist
+from fpjax.solver.lanes import CALLS, ELEMENTWISE, REDUCTIONS
+
+LARGEST_REDUCTION = 4095
+"""XLA hands larger ones to a library, which one kernel cannot call."""
+enclosing = ContextVar("enclosing", default=False)
+"""True while a program is traced that may become one kernel. Kernels inside it would only hinder XLA."""
+_SMALL_CONSTANT = 128
+_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+"""The request is not a documented part of XLA, so other versions get the usual kernels."""
+_REDUCING = REDUCTIONS | {"argmax", "argmin", "cumsum"}
+_PLAIN = ELEMENTWISE | set(CALLS) | {
+    "bitcast_convert_type", "broadcast_in_dim", "concatenate", "cond", "custom_vmap_call", "dynamic_slice",
+    "dynamic_update_slice", "gather", "iota", "optimization_barrier", "pad", "platform_index", "reshape",
+    "rev", "round", "scan", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack", "while",
+    "xla_metadata_value",
+}  # fmt: skip
+
+
+def _supported(equation: Any) -> bool:
+    name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
+    if name == "dot_general":  # Any product but that of a real matrix and a vector calls a library.
+        ranks = sorted(operand.ndim for operand in operands)
+        return ranks in ([1, 1], [1, 2]) and all(jnp.issubdtype(a.dtype, jnp.floating) for a in operands)
+    if name in _REDUCING:
+        return operands[0].size <= LARGEST_REDUCTION or operands[0].dtype == bool
+    return name in _PLAIN
+
+
+def fits(jaxpr: Any) -> bool:
+    """Whether the jaxpr can run as one kernel here. Several devices might need to talk inside it."""
+    if not _TESTED or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return False
+    return all(map(_supported, jaxpr.eqns)) and all(map(fits, core.subjaxprs(jaxpr)))
+
+
+def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
+    def marked(*arguments: Any) -> Any:
+        # A mark goes on whatever computed the value. The barrier makes sure that this call did.
+        results = jax.jit(lambda *values: lax.optimization_barrier(function(*values)))(*arguments)
+        return set_xla_metadata(results, inlineable="false", **marks)
+
+    return marked
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` as one kernel. The function must fit, and the call must never be transformed:
+    a derivative or a `vmap` could bring in operations that do not."""
+    traced, constants, _ = hoist(function, *arguments)
+    # XLA aborts on a kernel with an argument that nothing reads, unless that is a small constant. So an
+    # inner call reads them all, and a barrier keeps XLA from replacing a large one by its value.
+    hidden = jax.tree.map(
+        lambda array: lax.optimization_barrier(array) if np.size(array) > _SMALL_CONSTANT else array,
+        (constants, *arguments),
+    )
+    return _marked(_marked(traced), xla_cpu_small_call="true")(*hidden)
