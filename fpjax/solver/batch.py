@@ -31,8 +31,10 @@ def over_draws(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: 
 
 def _over_concrete_draws(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: Any) -> Any:
     """`over_draws` for arrays that nobody is transforming, in one kernel if the work fits in one."""
-    avals = [jax.typeof(array) for array in arrays]
-    one_draw = [aval.update(shape=aval.shape[each:]) for aval, each in zip(avals, mapped, strict=True)]
+    one_draw = [
+        jax.ShapeDtypeStruct(array.shape[1:], array.dtype, weak_type=array.weak_type) if each else array
+        for array, each in zip(arrays, mapped, strict=True)
+    ]
     token = kernel.enclosing.set(True)
     try:
         traced, constants, _ = hoist(function, *one_draw)
@@ -90,15 +92,16 @@ def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bo
     whole = _jitted(function, mapped, concrete)
     if not (concrete and any(mapped)):
         return whole(*arrays)
-    batched = [array for array, each in zip(arrays, mapped, strict=True) if each]
+    on_host = jax.default_backend() == "cpu"
+    pairs = [(np.asarray(a) if on_host and each else a, each) for a, each in zip(arrays, mapped, strict=True)]
+    arrays, batched = [array for array, _ in pairs], [array for array, each in pairs if each]
     numbers = sum(array.size for array in batched)
     if numbers < SHARED_NUMBERS:
         return whole(*arrays)
 
-    on_host, count = jax.default_backend() == "cpu", len(batched[0])
+    count = len(batched[0])
     # A caller that runs in a thread of its own is already sharing out the cores.
     cores = threads.cores() if on_host and threading.current_thread() is threading.main_thread() else 1
-    pairs = [(np.asarray(a) if on_host and each else a, each) for a, each in zip(arrays, mapped, strict=True)]
 
     def piece(first: int, size: int) -> list[Any]:
         return [array[first : first + size] if each else array for array, each in pairs]
