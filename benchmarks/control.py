@@ -1,7 +1,8 @@
 """The control: fpjax's batch driver with plain projected gradient on the true objective.
 
-It keeps the pool of lanes, the threads and Barzilai–Borwein step lengths. It drops all that comes from the
-ratios: their metric, their scale, the quasi-Newton stage and the applications' structured steps.
+It keeps the single kernel or pool of lanes, the threads and Barzilai–Borwein step lengths. It drops all
+that comes from the ratios: their metric, their scale, the quasi-Newton stage and the applications'
+structured steps.
 """
 
 from dataclasses import dataclass

@@ -96,10 +96,10 @@ def _draw(axes: Any, curves: dict[str, Any], labels: tuple[str, str], title: str
     for key, points in curves.items():
         if points and key in COLOURS:
             style = {"marker": "o" if len(points) < 10 else None, "linewidth": 2.5 if key == "fpjax" else 1.3}
-            axes.plot(*zip(*points, strict=True), label=NAMES.get(key, key), color=COLOURS[key], **style)
-    axes.set(
-        xscale="log", yscale="log" if log_y else "linear", xlabel=labels[0], ylabel=labels[1], title=title
-    )
+            shown = [point for point in points if point[0] > 0]
+            axes.plot(*zip(*shown, strict=True), label=NAMES.get(key, key), color=COLOURS[key], **style)
+    axes.set(xscale="log", yscale="log" if log_y else "linear", xlabel=labels[0], ylabel=labels[1])
+    axes.set_title(title, fontsize=10)
     axes.grid(alpha=0.3)
 
 

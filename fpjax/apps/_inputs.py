@@ -75,8 +75,8 @@ def one_each(value: Any, name: str, count: int, of: str, rule: Rule) -> Input:
     shape = getattr(array, "shape", ())
     if shape and shape[-1] not in (1, count):
         raise ValueError(
-            f"{name} has shape {shape}, but there are {count} {of}s. Give a scalar or one value per {of} "
-            f"on the last axis; for one value per draw, pass {name}[..., None]."
+            f"{name} has shape {shape}, but there are {count} {of}s. Give one value, or one per {of}. "
+            f"(In Python, one value per draw needs a last axis: {name}[..., None].)"
         )
     return Input(array, min(len(shape), 1), rule)
 

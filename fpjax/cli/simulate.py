@@ -89,7 +89,7 @@ def _run(
         for line in result.notes() + result.causes():
             say(line, err=True)
     if out:
-        say(f"Saved every draw in {out}", err=as_json)
+        say(f"Saved every draw in {out}; fpjax.experiments.load_draws reads them", err=as_json)
     if not any(point["value"].count for point in result.points):
         raise NoAnswer(" ".join(["No draw has a usable answer.", *result.causes()]))
     if picture:

@@ -168,7 +168,7 @@ def _solve(
     fields, causes = results.fields(app, APPLICATIONS[app].solve(**keywords), unit)
     batch = fields["value"].shape
     if out is not None:
-        write_results(out, fields, batch_shape=batch)
+        write_results(out, fields | {"power_unit": unit}, batch_shape=batch)
     for note in notes:
         say(note, err=as_json)
     if not as_json:
@@ -183,7 +183,8 @@ def _solve(
     if as_json:
         say(to_json(fields | more))
     if out is not None:
-        say(f"Wrote {out}", err=as_json)
+        remarks = ["draws first"] * bool(batch) + [f"powers in {unit}"] * bool(unit)
+        say(", ".join([f"Wrote {out}", *remarks]), err=as_json)
     if not usable.any():
         raise NoAnswer(" ".join(["No draw has a usable answer.", *causes]))
     for cause in causes:

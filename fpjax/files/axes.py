@@ -79,8 +79,7 @@ def library_axes(variable: Variable, target: Names, keyword: str) -> Names:
 
 
 def evident_gain_axes(variable: Variable) -> Names:
-    """The axes of square gains, where the shape leaves one choice. "
-    "Of two equal axes the receiver is first."""
+    """The axes of square gains, if the shape leaves one choice. Of two equal axes the receiver is first."""
     outer, inner = ("batch",) * variable.cell_axes, variable.shape[variable.cell_axes :]
     if len(inner) == 2 and inner[0] == inner[1]:
         return outer + GAIN
@@ -106,6 +105,11 @@ def evident_gain_axes(variable: Variable) -> Names:
             keyword = "skip_rows" if rows > columns else "skip_columns"
             hint += f" If a text file has numbers as labels, pass over them with {option(keyword)}."
         raise AxesError(f"{variable} is not square, and gains need one receiver for each transmitter.{hint}")
+    if len(inner) == 3:
+        raise AxesError(
+            f"{variable} has no two axes of one length, and gains need one receiver for each transmitter. If "
+            f"an axis holds both, as a flattened matrix, name it rx*tx in {option('axes')}."
+        )
     raise AxesError(
         f"the shape of {variable} does not show which axes are the receiver and the transmitter. Name each "
         f"axis with {option('axes')}, from rx, tx and batch, or give the one word sionna or deepmimo."

@@ -88,7 +88,7 @@ def read_inputs(
             if links != transmitters:
                 raise contents.doubt(
                     f"{read.note}, has {links} receivers and {transmitters} transmitters, and {app} needs as "
-                    f"many of each. Name the axes with {option('axes')}, such as rx,tx,batch."
+                    f"many of each. Check {option('axes')}, or pad the missing links with zeros."
                 )
         arrays, notes, used = {key: read.array}, [f"{key}: {read.note}"], {main.name}
         counts = {name: transmitters if name == "p_max" else links for name in _PARAMETERS[app]}

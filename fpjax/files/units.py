@@ -42,7 +42,7 @@ def parse_power(text: str | float) -> float:
     elif key in _EXPONENTS or not key:
         if number < 0:
             raise ValueError(
-                f"{text!r} is negative, and a power cannot be. For decibels write {number:g}dBm."
+                f"{text!r} is negative, and a power cannot be. For decibels write {number:g}dBm, in one word."
             )
         exponent = _EXPONENTS.get(key, 0)
         power = number * 10**exponent if exponent >= 0 else number / 10**-exponent

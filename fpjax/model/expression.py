@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,11 @@ from jax import Array
 from fpjax.model.numerics import as_inexact, times
 
 _STATIC = {"static": True}
+NOT_AN_ARRAY = (
+    "An fpjax expression is not an array. Use fp.log1p(r) for log(1 + r), fp.total(r) for a sum, w * r for "
+    "weights and fp.smallest(r) for a minimum. To pick elements, index the arrays that go into fp.ratio. "
+    "Outside a model, fp.evaluate(r) gives the numbers."
+)
 
 
 class Expression:
@@ -67,6 +72,11 @@ class Expression:
 
     def __ge__(self, other: Any) -> "Constraint":
         return Constraint(as_expression(other) - self)
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(NOT_AN_ARRAY)
+
+    __getitem__ = __matmul__ = __rmatmul__ = sum = mean = min = max = _refuse
 
 
 @jax.tree_util.register_dataclass

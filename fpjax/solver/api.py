@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fpjax.model.expression import NOT_AN_ARRAY, Expression
 from fpjax.model.sets.base import Set
 from fpjax.solver import batch
 from fpjax.solver.captured import captured, holds_tracer
@@ -64,6 +65,16 @@ def read_starts(starts: Any, auto: int = AUTO_STARTS) -> tuple[Any, int]:
     return as_point(starts, "starts"), 0
 
 
+def _apply(function: Function, args: Any, x: Any) -> Any:
+    """The user's function, with a plain error where it hands an expression to `jax.numpy`."""
+    try:
+        return function(x, args)
+    except TypeError as error:
+        if Expression.__module__ in str(error):
+            raise TypeError(NOT_AN_ARRAY) from error
+        raise
+
+
 @dataclass(frozen=True)
 class _Job:
     """All of a call that is not data. Equal jobs share one compilation."""
@@ -82,10 +93,8 @@ class _Job:
         for index, _, value in self.fixed:
             leaves.insert(index, value)
         x0, args, over, points, seed = self.treedef.unflatten(leaves)
-        fn, subject_to = self.fn, self.subject_to
-        problem = Problem(
-            lambda x: fn(x, args), self.maximize, over, subject_to and (lambda x: subject_to(x, args))
-        )
+        subject_to = self.subject_to and partial(_apply, self.subject_to, args)
+        problem = Problem(partial(_apply, self.fn, args), self.maximize, over, subject_to)
         return solve(problem, x0, real_dtype(x0, args), self.options, Starts(points, self.random, seed))
 
 
@@ -153,9 +162,17 @@ def _call(
         )
     functions = captured(fn, subject_to, *projections, *(value for *_, value in fixed if callable(value)))
     job = _Job(fn, subject_to, functions, maximize, options, random, treedef, tuple(fixed))
-    if holds_tracer(functions):
-        return jax.jit(partial(batch.over_draws, job, tuple(mapped)))(*arrays)
-    return batch.run(job, arrays, mapped)
+    try:
+        if holds_tracer(functions):
+            return jax.jit(partial(batch.over_draws, job, tuple(mapped)))(*arrays)
+        return batch.run(job, arrays, mapped)
+    except (TypeError, ValueError) as error:
+        if counts and "shape" in str(error):
+            error.add_note(
+                f"The batch was taken to have {min(counts)} draws. If they are on the last axis of args, "
+                "pass args_axis=-1."
+            )
+        raise
 
 
 def maximize(

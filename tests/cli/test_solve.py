@@ -74,6 +74,13 @@ def test_a_bad_draw_is_counted_and_every_format_is_written(fpjax):
     np.testing.assert_array_equal(scipy.io.loadmat("r.mat")["value"][:, 0], value)
 
 
+def test_a_result_file_names_the_unit_of_its_powers(fpjax):
+    result = fpjax("solve sum-rate paper.npz --noise -10dBm --p-max 0.01W --out r.mat")
+    saved = scipy.io.loadmat("r.mat")
+    assert "powers in mW" in result.stdout
+    assert (saved["power_unit"][0], saved["x"].max()) == ("mW", pytest.approx(10))
+
+
 def test_no_feasible_point_fails_and_still_prints(fpjax):
     line = "solve sum-rate paper.npz --noise 0.1 --p-max 10 --starts 1 --min-rate"
     found = fpjax.json(f"{line} 8", code=3)

@@ -51,6 +51,11 @@ def test_batch_lengths_that_disagree_are_refused():
         fp.maximize_batch(priced_rate, np.ones(3), {"gain": np.ones((4, 3)), "price": np.ones(3)})
 
 
+def test_draws_left_on_the_last_axis_are_pointed_out():
+    with pytest.raises(TypeError, match="args_axis=-1"):
+        fp.maximize_batch(lambda x, gain: fp.ratio(x, gain @ x), np.ones(3), np.ones((3, 3, 20)))
+
+
 def test_the_lane_replay_equals_vmap():
     rng = np.random.default_rng(2)
     shared = rng.normal(size=(3, 4))

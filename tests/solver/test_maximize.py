@@ -189,3 +189,20 @@ def test_a_closed_over_tracer_is_not_kept():
 
     with jax.checking_leaks():
         assert jax.eval_shape(jax.grad(best), 2.0).shape == ()
+
+
+@pytest.mark.parametrize(
+    "misuse",
+    [
+        jnp.sum,
+        np.sum,
+        sum,
+        lambda r: jnp.log2(1 + r),
+        lambda r: r[0],
+        lambda r: np.ones(2) @ r,
+        lambda r: r.min(),
+    ],
+)
+def test_an_expression_used_as_an_array_names_the_functions_to_use(misuse):
+    with pytest.raises(TypeError, match=r"not an array.*fp\.total"):
+        fp.maximize(lambda x, _: misuse(fp.ratio(x, 1 + x)), np.ones(2), over=fp.Box(0, 1))
