@@ -100,6 +100,7 @@ def test_aoi_at_the_maximum_rate_is_the_published_value():
     assert_allclose(cvx.aoi(10, x0=1.0, max_iter=0).value, 447.0710, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_radar_approaches_the_best_known_bound():
     result = cvx.radar(PAPER_ANGLES, **PAPER_RADARS, p_max=10.0, max_iter=15)
     assert 4.837986e-2 * (1 - 1e-6) <= result.value <= 4.837986e-2 * 1.02

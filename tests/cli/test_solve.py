@@ -115,6 +115,7 @@ def test_age_of_information_beside_cvxpy(fpjax):
     assert "CVXPY, one start" in fpjax("solve aoi --sources 10 --compare cvxpy").stdout
 
 
+@pytest.mark.slow
 def test_the_papers_radars_by_default_by_flags_and_from_a_file(fpjax):
     assert fpjax.json("solve radar --plot")["value"] == pytest.approx(5.140929e-4, rel=1e-4)
     assert Path("radar.png").read_bytes().startswith(b"\x89PNG")

@@ -92,6 +92,7 @@ def test_fair_weights_are_the_reciprocals_of_the_mean_rates(tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"fair_weights.png", "fair_weights_loss.png"}
 
 
+@pytest.mark.slow
 def test_the_jammer_matches_the_grid_in_fewer_solves(tmp_path):
     study = jammer_position(size=0.4, out=tmp_path)
     assert study.gain > -0.01 and study.tuned > 1.1 * study.details["start_rate"]

@@ -75,6 +75,7 @@ def test_slsqp_cannot_improve_a_secrecy_solution():
         assert value == pytest.approx(-peer.fun, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_history_is_monotone_from_a_feasible_start():
     gain, noise = links.draw(8, 3)
     target = 0.5 * links.best_common_sinr(gain, noise)

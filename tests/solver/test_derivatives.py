@@ -179,6 +179,7 @@ def test_phase_ambiguous_beams_in_forward_mode(antennas):
     assert_same(found, expected)
 
 
+@pytest.mark.slow
 def test_constraints_and_smallest_under_vmap_with_bad_draws():
     """Max-min SNR under a sum constraint. The last two draws are infeasible and NaN."""
 
@@ -210,6 +211,7 @@ def test_constraints_and_smallest_under_vmap_with_bad_draws():
     assert_same(masked_mean(solve)(3.0, floors), expected)
 
 
+@pytest.mark.slow
 def test_several_starts_differentiate_the_best_one_eagerly_and_leak_no_tracer():
     def two_hills(x, centre):
         return fp.ratio(jnp.array([1.0, 2.0]), 0.1 + (x - centre * jnp.array([1.0, 5.0])) ** 2)

@@ -30,6 +30,7 @@ def test_max_min_sinr_is_the_perron_root(method, dtype, count, error):
     assert (np.diff(found.history) >= -0.1 * error * np.asarray(found.value)[:, None]).all()
 
 
+@pytest.mark.slow
 def test_min_max_of_convex_over_concave_matches_cvxpy():
     cp = pytest.importorskip("cvxpy")
     rng = np.random.default_rng(1)

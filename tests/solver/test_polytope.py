@@ -75,6 +75,7 @@ def test_linear_fractional_programs_match_charnes_cooper():
             assert_inside(np.asarray(found.x[index]), A, b, A_eq, b_eq, 1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_with_respect_to_the_rows():
     cost = np.array([1.0, 4.0, 9.0])
 
@@ -93,6 +94,7 @@ def test_derivatives_with_respect_to_the_rows():
         np.testing.assert_allclose(each, truth, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_free_variables_with_an_equality_and_a_constraint():
     found = fp.minimize(
         lambda x, _: fp.ratio((x**2).sum(), 1.0),
