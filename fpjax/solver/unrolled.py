@@ -87,7 +87,8 @@ def _unroll(problem: Problem, x0: Any, dtype: Any, schedule: Schedule) -> Unroll
         trial = landscape.region.project(here.x + shrink * stride, here.metric)
         # The trial is judged apart, so that one outside the objective's domain leaves no NaN in a gradient.
         seen = lax.stop_gradient(landscape.evaluate(lax.stop_gradient(trial)).merit)
-        kept = (seen > here.merit) & jnp.isfinite(seen)
+        # A trial that has not moved can seem better, since two evaluations may be rounded differently.
+        kept = (seen > here.merit) & jnp.isfinite(seen) & (trial != here.x).any()
         there, _ = _look(landscape, jnp.where(kept, trial, here.x))
         advanced = there.x - here.x, _spectral_length(here, there, length * shrink), jnp.ones_like(shrink)
         return (there, *select(kept, advanced, (move, length, shrink / 4))), there.merit
