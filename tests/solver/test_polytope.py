@@ -45,6 +45,11 @@ def test_projection_is_the_nearest_point(dtype, slack):
     for x, point, *rows in zip(np.asarray(found, float), points, *data, strict=True):
         away = np.nan_to_num(point - x) / (1 + abs(point).max())
         furthest = linprog(-away, *rows, bounds=(0, 1))
+        if dtype == np.float32 and furthest.success and np.isnan(x).all():
+            # Rounding the data can empty a polytope, but only one that is a single point.
+            ends = [linprog(side, *rows, bounds=(0, 1)).x for side in (*np.eye(SIZE), *-np.eye(SIZE))]
+            assert np.ptp(ends, axis=0).max() < 1e-9
+            continue
         assert furthest.success == np.isfinite(x).all()
         if furthest.success:
             assert_inside(x, *rows, slack)
