@@ -94,12 +94,12 @@ def _check(name: str, given: Input) -> None:
     elif isinstance(array, jax.core.Tracer) or not array.size:
         return
     array = np.asarray(array)
-    # A mistake that runs through a large batch shows in a sample of it; the solve checks every draw.
-    sample = array[:: 1 + array.size // 2**18] if array.ndim > given.rank else array
-    # Both find a NaN, and on a small array they are several times quicker than min and max.
-    extremes = sample.item(sample.argmin()), sample.item(sample.argmax())
-    if array.dtype.kind != "c" and all(map(given.rule.holds, extremes)):
-        return
+    if array.dtype.kind != "c":
+        # A mistake that runs through a large batch shows in a sample of it; the solve checks every draw.
+        sample = array[:: 1 + array.size // 2**18] if array.ndim > given.rank else array
+        # Both find a NaN, and on a small array they are quicker than min and max.
+        if given.rule.holds(sample.item(sample.argmin())) and given.rule.holds(sample.item(sample.argmax())):
+            return
     axes = tuple(range(array.ndim - given.rank, array.ndim))
     wrong = ~_holds(array, given.rule)
     misread = (wrong & np.isfinite(array)).any(axes)

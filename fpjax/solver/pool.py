@@ -84,7 +84,6 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
         if count == 0:
             return records, history
         flat = [part.reshape(count, part.shape[-1]) for part in (records, history)]
-        jobs = _Jobs(shape, varies, constants)
         if count == 1:
             alone = [c.reshape(c.shape[sum(axes) :]) for c, axes in zip(constants, varies, strict=True)]
             one, rows = partial(_single, plan, alone), (flat[0][0], flat[1][0])
@@ -92,9 +91,9 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
                 kernel.call(one, *rows) if plan.one_kernel and not kernel.enclosing.get() else one(*rows)
             )
         elif plan.one_kernel:
-            results = kernel.call(partial(_in_turn, plan, jobs), *flat)
+            results = kernel.call(partial(_in_turn, plan, _Jobs(shape, varies, constants)), *flat)
         else:
-            results = _Pool(plan, jobs).drain(*flat)
+            results = _Pool(plan, _Jobs(shape, varies, constants)).drain(*flat)
         return results[0].reshape(records.shape), results[1].reshape(history.shape)
 
     @solve.def_vmap
