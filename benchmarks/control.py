@@ -16,7 +16,7 @@ from jax import Array
 from benchmarks.peers.answer import Answer
 from benchmarks.peers.smooth import smooth
 from benchmarks.workloads import Workload
-from fpjax.solver import batch, pool
+from fpjax.runtime import batched_loop, dispatch
 
 
 @dataclass(frozen=True)
@@ -49,12 +49,14 @@ class _Descent:
             return jnp.concatenate([jnp.stack([1.0 - state[0], state[1], state[2]]), state[3]])
 
         record = jnp.concatenate([jnp.array([1.0, 0, 0]), start])
-        return pool.run(pool.Loop(begin, step, finish, light=True), record, jnp.zeros(0))[0]
+        return batched_loop.run(batched_loop.Loop(begin, step, finish, light=True), record, jnp.zeros(0))[0]
 
 
 def solve(work: Workload, *, tol: float = 1e-6, max_iter: int = 5000) -> Answer:
     """A failure is a draw that ran out of steps."""
     problem = smooth(work)
     arrays = problem.start, problem.data, problem.lower, problem.upper
-    records = np.asarray(batch.run(_Descent(problem.loss, tol, max_iter), arrays, (True, True, False, False)))
+    records = np.asarray(
+        dispatch.run(_Descent(problem.loss, tol, max_iter), arrays, (True, True, False, False))
+    )
     return Answer(problem.decode(records[:, 3:]), int((records[:, 1] > max_iter).sum()))

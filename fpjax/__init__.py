@@ -23,9 +23,9 @@ from fpjax.model.functions import (
 )
 from fpjax.model.sets import Ball, Box, Budget, Polytope, Projection, Simplex
 from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
-from fpjax.solver.check import check
+from fpjax.solver.checks.check import check
+from fpjax.solver.derivatives.unrolled import Schedule, Unrolled, unroll
 from fpjax.solver.solution import Solution, Status
-from fpjax.solver.unrolled import Schedule, Unrolled, unroll
 
 __version__ = version("fpjax")
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpjax.model.numerics import is_traced
-from fpjax.solver import batch
+from fpjax.runtime import dispatch
+from fpjax.runtime.tracing import is_traced
 from fpjax.solver.api import real_dtype
 from fpjax.solver.solution import Solution
 
@@ -162,7 +162,7 @@ def run(function: Callable[..., Any], inputs: dict[str, Input | None]) -> Any:
     flat = list(arrays.values())
     # The channel sets the precision; a list of weights must not widen a float32 batch.
     draw = _Draw(function, tuple(arrays), tuple(rules), real_dtype(flat[0]))
-    result = batch.run(draw, flat, [name in leading for name in arrays])
+    result = dispatch.run(draw, flat, [name in leading for name in arrays])
     if len(shape) > 1:
         result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), result)
     return result

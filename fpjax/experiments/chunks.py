@@ -13,8 +13,8 @@ import numpy as np
 
 from fpjax.experiments.experiment import Experiment, SweepError, arguments
 from fpjax.experiments.statistics import Digest, digest
+from fpjax.runtime.threads import compile_shared
 from fpjax.solver.solution import Status
-from fpjax.solver.threads import compile_shared
 
 Values = dict[str, np.ndarray]
 Pairs = tuple[tuple[str, Any], ...]

@@ -15,7 +15,7 @@ import jax
 from fpjax.experiments.chunks import Job, Span, compute
 from fpjax.experiments.experiment import SweepError
 from fpjax.experiments.limits import machine_memory
-from fpjax.solver.threads import cores
+from fpjax.runtime.threads import cores
 
 
 class Workers(Protocol):

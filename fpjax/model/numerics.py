@@ -6,13 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.core import Tracer
 from jax.scipy.linalg import solve_triangular
-
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a JAX tracer, and so has no value to inspect."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def as_inexact(value: Any) -> Array:

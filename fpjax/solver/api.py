@@ -12,8 +12,8 @@ import numpy as np
 
 from fpjax.model.expression import NOT_AN_ARRAY, Expression
 from fpjax.model.sets.base import Set
-from fpjax.solver import batch
-from fpjax.solver.captured import captured, holds_tracer
+from fpjax.runtime import dispatch
+from fpjax.runtime.captured import captured, holds_tracer
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve
@@ -164,8 +164,8 @@ def _call(
     job = _Job(fn, subject_to, functions, maximize, options, random, treedef, tuple(fixed))
     try:
         if holds_tracer(functions):
-            return jax.jit(partial(batch.over_draws, job, tuple(mapped)))(*arrays)
-        return batch.run(job, arrays, mapped)
+            return jax.jit(partial(dispatch.over_draws, job, tuple(mapped)))(*arrays)
+        return dispatch.run(job, arrays, mapped)
     except (TypeError, ValueError) as error:
         if counts and "shape" in str(error):
             error.add_note(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fpjax.model.layout import cut
-from fpjax.solver import pool
-from fpjax.solver.landscape import Landscape
+from fpjax.runtime import batched_loop
+from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.solution import INFEASIBLE, MAX_ITER, RUNNING, STALLED
 
 
@@ -27,7 +27,7 @@ class Progress(NamedTuple):
     multipliers: Array
 
 
-def begin(landscape: Landscape, x: Array, status: Any = RUNNING) -> Progress:
+def begin(flat: FlatProblem, x: Array, status: Any = RUNNING) -> Progress:
     """Progress at a feasible point that has not been evaluated yet."""
     zero = jnp.zeros((), x.dtype)
     return Progress(
@@ -38,7 +38,7 @@ def begin(landscape: Landscape, x: Array, status: Any = RUNNING) -> Progress:
         violation=zero,
         peak_scale=zero,
         x=x,
-        multipliers=landscape.first_multipliers(),
+        multipliers=flat.first_multipliers(),
     )
 
 
@@ -56,7 +56,7 @@ class Stage(ABC):
     """One way to advance. A method is a sequence of stages, of which the last finishes every job."""
 
     light: bool = False
-    """See `pool.Loop.light`."""
+    """See `batched_loop.Loop.light`."""
     limit: Any
     """The iteration at which the stage ends."""
 
@@ -111,13 +111,13 @@ def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Arr
             *(part.reshape(like.shape).astype(like.dtype) for part, like in zip(parts, progress, strict=True))
         )
 
-    loop = pool.Loop(
+    loop = batched_loop.Loop(
         start=lambda record: _start(stage, unpack(record)),
         step=lambda state: _step(stage, state),
         finish=lambda state: pack(stage.finish(*state[1:])),
         light=stage.light,
     )
-    record, history = pool.run(loop, pack(progress), history)
+    record, history = batched_loop.run(loop, pack(progress), history)
     return unpack(record), history
 
 

@@ -23,7 +23,7 @@ class Problem:
         valid: false if the data is unusable; the solve then ends at once with "invalid_input".
         rewritten: an equal objective from which the surrogates are built.
         step: x → x, the exact maximiser of the surrogate, in the place of an inner solve.
-        first_stage: (landscape, options) → the stage with which "accelerated" begins.
+        first_stage: (flat, options) → the stage with which "accelerated" begins.
     """
 
     objective: Callable[[Any], Any]

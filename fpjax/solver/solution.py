@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fpjax.model.numerics import is_traced
+from fpjax.runtime.tracing import is_traced
 
 RUNNING, CONVERGED, MAX_ITER, STALLED, NON_FINITE, INFEASIBLE, INVALID_INPUT = range(-1, 6)
 

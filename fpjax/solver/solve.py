@@ -11,14 +11,15 @@ from jax import Array, lax
 from fpjax.model.expression import Constraint, Expression, as_expression
 from fpjax.model.layout import Layout, cut
 from fpjax.model.sets.product import bind
-from fpjax.solver import implicit, loop
+from fpjax.solver import loop
 from fpjax.solver import starts as starting
-from fpjax.solver.landscape import Landscape, Model
+from fpjax.solver.derivatives import implicit
+from fpjax.solver.flat_problem import FlatProblem, Model
 from fpjax.solver.loop import Progress, Stage
-from fpjax.solver.minorize import Minorize, finisher
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINITE, RUNNING, Solution, Status
-from fpjax.solver.spectral import Spectral
+from fpjax.solver.stages.minorize import Minorize, finisher
+from fpjax.solver.stages.spectral import Spectral
 from fpjax.solver.starts import Starts
 
 SPECTRAL_PASSES = 300
@@ -47,7 +48,7 @@ def _model(problem: Problem, objective: Callable[[Any], Any], layout: Layout) ->
     return model
 
 
-def landscape_of(problem: Problem, x0: Any, dtype: Any) -> tuple[Landscape, Array]:
+def flatten_problem(problem: Problem, x0: Any, dtype: Any) -> tuple[FlatProblem, Array]:
     """The problem on the flat real view, and x0 projected into the set."""
     layout = Layout.of(x0, dtype)
     if not layout.size:
@@ -55,11 +56,11 @@ def landscape_of(problem: Problem, x0: Any, dtype: Any) -> tuple[Landscape, Arra
     region = bind(problem.over, x0, dtype)
     x = layout.flatten(x0)
     x = region.project(x, jnp.ones_like(x))
-    return Landscape(_model(problem, problem.objective, layout), region, layout, x), x
+    return FlatProblem(_model(problem, problem.objective, layout), region, layout, x), x
 
 
-def _stages(problem: Problem, landscape: Landscape, options: Options) -> list[Stage]:
-    tol, limit, layout = options.tolerance(landscape.dtype), options.limit(), landscape.layout
+def _stages(problem: Problem, flat: FlatProblem, options: Options) -> list[Stage]:
+    tol, limit, layout = options.tolerance(flat.dtype), options.limit(), flat.layout
 
     def minorize(method: str, limit: int) -> Stage:
         model, step = _model(problem, problem.rewritten or problem.objective, layout), problem.step
@@ -67,38 +68,36 @@ def _stages(problem: Problem, landscape: Landscape, options: Options) -> list[St
         if step is not None and options.inner == "projected_gradient":
 
             def closed_form(x: Array) -> Array:
-                return landscape.region.project(layout.flatten(step(layout.unflatten(x))), jnp.ones_like(x))
+                return flat.region.project(layout.flatten(step(layout.unflatten(x))), jnp.ones_like(x))
 
-        return Minorize(landscape, tol, limit, model, method, options.inner, closed_form)
+        return Minorize(flat, tol, limit, model, method, options.inner, closed_form)
 
     if options.method != "accelerated":
         return [minorize(options.method, limit)]
     stages = [] if options.inner == "projected_gradient" else [minorize("direct", min(1, limit))]
     if problem.first_stage is not None:
-        stages.append(problem.first_stage(landscape, options))
-    elif not landscape.dual_count and landscape.region.sized:
-        stages.append(Spectral(landscape, tol, min(100 + 8 * layout.size, SPECTRAL_PASSES, limit)))
-    return [stage for stage in stages if stage is not None] + [finisher(landscape, tol, limit)]
+        stages.append(problem.first_stage(flat, options))
+    elif not flat.dual_count and flat.region.sized:
+        stages.append(Spectral(flat, tol, min(100 + 8 * layout.size, SPECTRAL_PASSES, limit)))
+    return [stage for stage in stages if stage is not None] + [finisher(flat, tol, limit)]
 
 
 def _search(
-    problem: Problem, landscape: Landscape, points: Array, starts: Starts, options: Options
+    problem: Problem, flat: FlatProblem, points: Array, starts: Starts, options: Options
 ) -> tuple[Progress, Array]:
-    tol, region = options.tolerance(landscape.dtype), landscape.region
+    tol, region = options.tolerance(flat.dtype), flat.region
 
     def begin(point: Array) -> tuple[Progress, Array]:
         status = jnp.where(
             region.feasible, jnp.where(jnp.isfinite(point).all(), RUNNING, INVALID_INPUT), INFEASIBLE
         )
-        progress = loop.begin(
-            landscape, point, jnp.where(problem.valid & region.valid, status, INVALID_INPUT)
-        )
-        return progress, jnp.zeros(options.limit() + 1 if options.history else 0, landscape.dtype)
+        progress = loop.begin(flat, point, jnp.where(problem.valid & region.valid, status, INVALID_INPUT))
+        return progress, jnp.zeros(options.limit() + 1 if options.history else 0, flat.dtype)
 
     def finish(progress: Progress, history: Array) -> tuple[Progress, Array]:
-        for stage in _stages(problem, landscape, options):
+        for stage in _stages(problem, flat, options):
             progress, history = loop.run(stage, progress, history)
-        return loop.close(progress, tol, landscape.eps), history
+        return loop.close(progress, tol, flat.eps), history
 
     if len(points) == 1:
         return finish(*begin(points[0]))
@@ -107,10 +106,10 @@ def _search(
         starts.screen
         and starts.screen[1] < len(points)
         and options.method == "accelerated"
-        and not landscape.dual_count
+        and not flat.dual_count
     ):
         passes, keep = starts.screen
-        glance = Spectral(landscape, tol, min(passes, options.limit()))
+        glance = Spectral(flat, tol, min(passes, options.limit()))
         runs = starting.leaders(*jax.vmap(lambda *run: loop.run(glance, *run))(*runs), keep)
     return starting.best(*jax.vmap(finish)(*runs), tol)
 
@@ -118,24 +117,24 @@ def _search(
 def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Starts | None = None) -> Solution:
     """Solve one problem in the real type `dtype`. Call it under `jit`, and under `vmap` for a batch."""
     starts = starts or Starts()
-    landscape, x = landscape_of(problem, lax.stop_gradient(x0), dtype)
-    points = starting.given_points(starts, landscape.layout, x)
+    flat, x = flatten_problem(problem, lax.stop_gradient(x0), dtype)
+    points = starting.given_points(starts, flat.layout, x)
     if starts.points is not None:
-        points = jax.vmap(lambda point: landscape.region.project(point, jnp.ones_like(point)))(points)
+        points = jax.vmap(lambda point: flat.region.project(point, jnp.ones_like(point)))(points)
     if starts.random:
-        points = jnp.concatenate([points, starting.random_points(starts, landscape, x)])
-    progress, history = _search(problem, landscape, lax.stop_gradient(points), starts, options)
+        points = jnp.concatenate([points, starting.random_points(starts, flat, x)])
+    progress, history = _search(problem, flat, lax.stop_gradient(points), starts, options)
 
     failed = (progress.status == NON_FINITE) | (progress.status == INVALID_INPUT)
     progress = progress._replace(value=jnp.where(failed, jnp.nan, progress.value))
-    x, multipliers, value = implicit.attach(landscape, progress, ~failed & (progress.status != INFEASIBLE))
+    x, multipliers, value = implicit.attach(flat, progress, ~failed & (progress.status != INFEASIBLE))
     sign = 1 if problem.maximize else -1
     if options.history:
         history = sign * jnp.where(jnp.arange(history.size) < progress.iterations, history, progress.value)
-    shapes = landscape.constraint_shapes
-    parts = cut(multipliers[: landscape.constraint_count], [math.prod(shape) for shape in shapes])
+    shapes = flat.constraint_shapes
+    parts = cut(multipliers[: flat.constraint_count], [math.prod(shape) for shape in shapes])
     return Solution(
-        x=landscape.layout.unflatten(x),
+        x=flat.layout.unflatten(x),
         value=sign * value,
         converged=progress.status == CONVERGED,
         status=Status(progress.status),

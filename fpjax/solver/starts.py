@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fpjax.model.layout import Layout
-from fpjax.solver.landscape import Landscape
+from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.loop import Progress
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINITE
 
@@ -51,13 +51,13 @@ def given_points(starts: Starts, layout: Layout, x0: Array) -> Array:
     return jax.vmap(layout.flatten)(starts.points)
 
 
-def random_points(starts: Starts, landscape: Landscape, x: Array) -> Array:
+def random_points(starts: Starts, flat: FlatProblem, x: Array) -> Array:
     """Points spread over the set. Point i depends on the seed and on i alone."""
 
     def draw(index: Array) -> Array:
         key = jax.random.fold_in(jax.random.key(starts.seed), index)
         uniform = jax.random.uniform(key, x.shape, jnp.float32, 1e-6, 1 - 1e-6).astype(x.dtype)
-        return landscape.region.sample(uniform, x, landscape.unit)
+        return flat.region.sample(uniform, x, flat.unit)
 
     return jax.vmap(draw)(jnp.arange(starts.random))
 

@@ -25,7 +25,8 @@ from fpjax.model.expression import (
     as_expression,
     terms_of,
 )
-from fpjax.model.numerics import broadcast, is_traced
+from fpjax.model.numerics import broadcast
+from fpjax.runtime.tracing import is_traced
 from fpjax.transforms import matrix, scalar
 
 METHODS = ("direct", "dual", "dinkelbach")

@@ -18,7 +18,7 @@ from fpjax.apps.beamforming._network import Network
 from fpjax.apps.beamforming._reduced import Reduced
 from fpjax.model.evaluation import evaluate
 from fpjax.solver.api import read_starts
-from fpjax.solver.landscape import irregular
+from fpjax.solver.flat_problem import irregular
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve as solve_problem
@@ -99,8 +99,8 @@ class _Solve:
             valid=valid,
             rewritten=lambda beams: network.weights * network.textbook_rates(beams),
             step=partial(_transmit.fp_step, fixed) if options.method == "dual" else None,
-            first_stage=lambda landscape, _: Reduced(
-                fixed, landscape, options.tolerance(network.dtype), options.limit()
+            first_stage=lambda flat, _: Reduced(
+                fixed, flat, options.tolerance(network.dtype), options.limit()
             ),
         )
         first = self._uneven(_transmit.zero_forcing(fixed, True)) if x0 is None else _normalised(fixed, x0)

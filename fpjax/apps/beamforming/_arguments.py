@@ -9,7 +9,7 @@ import numpy as np
 
 from fpjax.apps import _inputs
 from fpjax.apps._inputs import Input, Rule
-from fpjax.model.numerics import is_traced
+from fpjax.runtime.tracing import is_traced
 
 MOST_NUMBERS = 2**27
 """The most entries that one draw's largest working array may have."""

@@ -21,7 +21,7 @@ from fpjax.apps.beamforming import _small as small
 from fpjax.apps.beamforming._network import Network
 from fpjax.apps.beamforming._transmit import Transmitters, per_user, to_full_power
 from fpjax.model.numerics import floor_of
-from fpjax.solver.landscape import Landscape, irregular
+from fpjax.solver.flat_problem import FlatProblem, irregular
 from fpjax.solver.loop import Progress, Stage, select
 from fpjax.solver.solution import CONVERGED, RUNNING
 
@@ -114,7 +114,7 @@ class Reduced(Stage):
     """L-BFGS on Φ, with one evaluation a pass."""
 
     network: Network
-    landscape: Landscape
+    flat: FlatProblem
     tol: float
     limit: int
 
@@ -125,7 +125,7 @@ class Reduced(Stage):
 
     def start(self, progress: Progress) -> State:
         network, dtype = self.network, self.network.dtype
-        filters = _real(network.filters(self.landscape.layout.unflatten(progress.x))[0])
+        filters = _real(network.filters(self.flat.layout.unflatten(progress.x))[0])
         # A silent stream, or two equal ones, would stay so for ever.
         size = jnp.sqrt((filters**2).mean())
         filters += 1e-3 * jnp.where(size > 0, size, 1) * irregular(filters.size, dtype)
@@ -157,7 +157,7 @@ class Reduced(Stage):
 
     def _climb(self, before: Climb, found: Point) -> tuple[Climb, Array]:
         """Keep or drop the trial, and choose the next. Also returns whether Φ rose beyond rounding."""
-        held, eps = before.point, self.landscape.eps
+        held, eps = before.point, self.flat.eps
         move, change = found.filters - held.filters, held.gradient - found.gradient
         promised, curving = (held.gradient * move).sum(), (change * move).sum()
         gain, size = found.merit - held.merit, jnp.abs(found.merit)
@@ -189,10 +189,10 @@ class Reduced(Stage):
 
     def _judge(self, progress: Progress, x: Array, first: Array) -> tuple[Progress, Array, Array]:
         """Progress after seeing the beams x, whether they are the best so far, and their residual."""
-        landscape = self.landscape
-        at = landscape.evaluate(x)
+        flat = self.flat
+        at = flat.evaluate(x)
         scale = jnp.maximum(at.scale, floor_of(x.dtype))
-        residual = landscape.region.local(x, at.gradient, scale, landscape.unit).residual
+        residual = flat.region.local(x, at.gradient, scale, flat.unit).residual
         # A stationary start may be a saddle: a silent stream, or users with one channel. So it is
         # accepted only once the climb from beside it has ended with nothing clearly better.
         held = progress.residual <= self.tol
@@ -211,7 +211,7 @@ class Reduced(Stage):
         return progress._replace(iterations=progress.iterations + ~first, status=status), better, residual
 
     def step(self, progress: Progress, state: State) -> tuple[Progress, State, Array]:
-        network, layout = self.network, self.landscape.layout
+        network, layout = self.network, self.flat.layout
         found, beams = survey(network, state.climb.trial, state.climb.point.multiplier)
         climb, rose = self._climb(state.climb, found)
         beams = jnp.where(state.first, layout.unflatten(progress.x), beams)
@@ -222,7 +222,7 @@ class Reduced(Stage):
         best_filters = jnp.where(new, _real(network.filters(beams)[0]), state.best_filters)
         point, best = climb.point, progress.value / (BITS * network.weights.max())
         promised = (point.gradient * (climb.trial - point.filters)).sum()
-        behind = best - point.merit > 2 * promised + self.landscape.eps**0.6 * best
+        behind = best - point.merit > 2 * promised + self.flat.eps**0.6 * best
         restart = (new | state.unvisited) & behind
         climb = climb._replace(trial=jnp.where(restart, best_filters, climb.trial), fresh=restart)
 

@@ -10,7 +10,7 @@ import numpy as np
 from fpjax.apps import _inputs
 from fpjax.apps._inputs import Input, Rule
 from fpjax.apps.radar._scene import Arrays
-from fpjax.model.numerics import is_traced
+from fpjax.runtime.tracing import is_traced
 
 MOST_NUMBERS = 2**26
 

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from fpjax.model.layout import Layout
-from fpjax.model.numerics import as_inexact, is_traced
+from fpjax.model.numerics import as_inexact
+from fpjax.runtime.tracing import is_traced
 
 
 class Local(NamedTuple):

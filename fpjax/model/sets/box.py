@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from fpjax.model.layout import Layout, join
-from fpjax.model.numerics import is_traced
 from fpjax.model.sets import base
 from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.runtime.tracing import is_traced
 
 
 class Box(Set):

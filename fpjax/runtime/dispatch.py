@@ -12,9 +12,8 @@ import jax
 import numpy as np
 from jax import lax
 
-from fpjax.model.numerics import is_traced
-from fpjax.solver import kernel, threads
-from fpjax.solver.closure import hoist
+from fpjax.runtime import single_kernel, threads
+from fpjax.runtime.tracing import hoist, is_traced
 
 PIECE_NUMBERS = 2**20
 """Input numbers in one piece. Larger pieces gain no speed, and their temporaries fall out of cache."""
@@ -35,21 +34,21 @@ def _over_concrete_draws(function: Callable[..., Any], mapped: tuple[bool, ...],
         jax.ShapeDtypeStruct(array.shape[1:], array.dtype, weak_type=array.weak_type) if each else array
         for array, each in zip(arrays, mapped, strict=True)
     ]
-    token = kernel.enclosing.set(True)
+    token = single_kernel.enclosing.set(True)
     try:
         traced, constants, _ = hoist(function, *one_draw)
     finally:
-        kernel.enclosing.reset(token)
+        single_kernel.enclosing.reset(token)
     solve = partial(traced, constants)
-    if is_traced(constants) or not kernel.fits(traced.jaxpr):
+    if is_traced(constants) or not single_kernel.fits(traced.jaxpr):
         return over_draws(solve, mapped, *arrays)
     if not any(mapped):
-        return kernel.call(solve, *arrays)
+        return single_kernel.call(solve, *arrays)
 
     def row(own: list[Any]) -> Any:
         return solve(*(shared if array is None else array for array, shared in zip(own, arrays, strict=True)))
 
-    return kernel.call(
+    return single_kernel.call(
         partial(lax.map, row), [a if each else None for a, each in zip(arrays, mapped, strict=True)]
     )
 

@@ -19,10 +19,10 @@ from jax import Array, lax
 from fpjax.model.evaluation import Evaluator
 from fpjax.model.expression import Total
 from fpjax.model.layout import cut, join
-from fpjax.solver.landscape import Dual, Evaluation, Landscape
+from fpjax.solver.flat_problem import Dual, Evaluation, FlatProblem
 from fpjax.solver.loop import select
-from fpjax.solver.subproblem import Quadratic, climb
-from fpjax.solver.walk import Walk
+from fpjax.solver.stages.ascent_step import Ascent
+from fpjax.solver.stages.subproblem import Quadratic, climb
 
 MOST_VARIABLES = 256
 """Above this the matrices cost more than the steps that they save."""
@@ -58,12 +58,12 @@ class _Weighted(Evaluator):
 
 
 class Newton:
-    """Proposes the trial points of a walk. A piece is a constraint's excess, or minus an element of a
+    """Proposes the trial points of a ascent. A piece is a constraint's excess, or minus an element of a
     `smallest`; they come in the order of the multipliers."""
 
-    def __init__(self, landscape: Landscape) -> None:
-        self.landscape = landscape
-        self.sizes = [landscape.constraint_count, *landscape.minimum_sizes]
+    def __init__(self, flat: FlatProblem) -> None:
+        self.flat = flat
+        self.sizes = [flat.constraint_count, *flat.minimum_sizes]
         group = np.repeat(np.arange(len(self.sizes)), self.sizes)
         self.members = group[:, None] == np.arange(1, len(self.sizes))[None]
         """[piece, minimum]"""
@@ -75,19 +75,19 @@ class Newton:
         return Trust(model, multipliers, one, multipliers, one / 10, z, one, jnp.int32(0))
 
     def propose(
-        self, trust: Trust, before: Walk, walk: Walk, trial: Evaluation, dual: Dual, kept: Array
+        self, trust: Trust, before: Ascent, ascent: Ascent, trial: Evaluation, dual: Dual, kept: Array
     ) -> tuple[Trust, Array]:
         """The next trial point, once `before.trial` has been evaluated and judged."""
-        model, pieces = self._expand(before.trial, walk, trial, dual, trust.multipliers)
+        model, pieces = self._expand(before.trial, ascent, trial, dual, trust.multipliers)
         size = before.x.size
         error = dual.penalty * (pieces - trust.pieces) - trust.model.rates[:, :size] @ trust.step[:size]
         correct = ~kept & jnp.isfinite(error).all() & (trust.corrections < CORRECTIONS)
         correct &= trust.model.cost @ jnp.where(trial.multipliers > 0, error, 0) ** 2 > 0.1 * trust.promised
         damping = jnp.where(correct, trust.damping, self._damping(trust, before, trial, kept))
 
-        model, pieces, scale = select(kept, (model, pieces, walk.scale), trust[:3])
+        model, pieces, scale = select(kept, (model, pieces, ascent.scale), trust[:3])
         corrected = model.shifted(jnp.where(correct, error, 0))
-        x, step = climb(self.landscape.region, corrected, damping)
+        x, step = climb(self.flat.region, corrected, damping)
         multipliers = jnp.maximum(corrected.load + corrected.rates @ step, 0)
         return Trust(
             model=model,
@@ -100,7 +100,7 @@ class Newton:
             corrections=jnp.where(correct, trust.corrections + 1, 0),
         ), x
 
-    def _damping(self, trust: Trust, before: Walk, trial: Evaluation, kept: Array) -> Array:
+    def _damping(self, trust: Trust, before: Ascent, trial: Evaluation, kept: Array) -> Array:
         """Less after a step that gained what it promised; after a poor one, enough to shorten it."""
         gain, promised = trial.merit - before.merit, trust.promised * trust.scale
         telling = promised > 10 * trial.noise
@@ -110,10 +110,10 @@ class Newton:
         )
         damping = jnp.where(poor, more, jnp.where(good, trust.damping / 5, trust.damping))
         damping = jnp.where(before.fresh, jnp.minimum(trust.damping, 1), damping)
-        return jnp.clip(damping, self.landscape.eps**0.6, self.landscape.eps**-2)
+        return jnp.clip(damping, self.flat.eps**0.6, self.flat.eps**-2)
 
     def _lagrangian(self, x: Array, probes: Array, multipliers: Array) -> tuple[Array, Array]:
-        objective, constraints = self.landscape.model(x)
+        objective, constraints = self.flat.model(x)
         prices, *weights = cut(multipliers, self.sizes)
         weighted = _Weighted(iter(weights), iter(probes))
         value = weighted(Total(objective))
@@ -121,23 +121,23 @@ class Newton:
         return value - prices @ excess, join([excess, *(-values for values in weighted.minima)])
 
     def _expand(
-        self, x: Array, walk: Walk, at: Evaluation, dual: Dual, guess: Array
+        self, x: Array, ascent: Ascent, at: Evaluation, dual: Dual, guess: Array
     ) -> tuple[Quadratic, Array]:
-        """The model and the pieces at x. The model is sound only if the walk has moved there."""
-        landscape, members, scale = self.landscape, self.members, walk.scale
+        """The model and the pieces at x. The model is sound only if the ascent has moved there."""
+        flat, members, scale = self.flat, self.members, ascent.scale
 
         def slope(point: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             probes = jnp.zeros(members.shape[1], x.dtype)
             (gradient, worth), pieces = jax.grad(self._lagrangian, (0, 1), has_aux=True)(point, probes, guess)
             # On a curved boundary the slope turns with the point, and so brings in the set's curvature.
-            return (landscape.region.local(point, gradient, scale, landscape.unit).slope, pieces), (
+            return (flat.region.local(point, gradient, scale, flat.unit).slope, pieces), (
                 pieces,
                 worth,
             )
 
         derivatives, (pieces, worth) = jax.jacfwd(slope, has_aux=True)(x)
         hessian, jacobian = (jnp.where(jnp.isfinite(each), each, 0) for each in derivatives)
-        unit, levels = jnp.sqrt(walk.local.metric), (0, members.shape[1])
+        unit, levels = jnp.sqrt(ascent.local.metric), (0, members.shape[1])
 
         def spread(of_minima: Array, otherwise: float) -> Array:
             return jnp.where(members.any(1), jnp.where(members, of_minima[None], 0).sum(1), otherwise)
@@ -151,8 +151,8 @@ class Newton:
         rates = jnp.concatenate([jacobian * unit[None], jnp.where(members, at.size[:, None], 0)], axis=1)
         return Quadratic(
             x=x,
-            metric=walk.local.metric,
-            residual=walk.local.residual,
+            metric=ascent.local.metric,
+            residual=ascent.local.residual,
             slope=jnp.pad(unit * at.gradient / scale, levels),
             stiffness=jnp.pad(-unit[:, None] * hessian * unit[None] / scale, levels),
             load=jnp.where(at.multipliers > 0, at.multipliers, jnp.fmin(load, 0)),

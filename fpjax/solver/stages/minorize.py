@@ -25,21 +25,21 @@ from fpjax.model.expression import (
     terms_of,
 )
 from fpjax.solver import loop
-from fpjax.solver.ascent import QuasiNewton
-from fpjax.solver.constrained import FIRST_STRENGTH, Multipliers
-from fpjax.solver.inner import maximize_with
-from fpjax.solver.landscape import Landscape, Model
+from fpjax.solver.flat_problem import FlatProblem, Model
 from fpjax.solver.loop import Progress, Stage, select
 from fpjax.solver.solution import CONVERGED, RUNNING
+from fpjax.solver.stages.constrained import FIRST_STRENGTH, Multipliers
+from fpjax.solver.stages.outside_solvers import maximize_with
+from fpjax.solver.stages.quasi_newton import QuasiNewton
 from fpjax.transforms.expressions import bound
 
 PURE_ITERATIONS = 100
 """Iterations for which a surrogate step that gains anything is left as the paper has it."""
 
 
-def finisher(landscape: Landscape, tol: float, limit: Any) -> Stage:
+def finisher(flat: FlatProblem, tol: float, limit: Any) -> Stage:
     """The stage that takes any problem to the end."""
-    return (Multipliers if landscape.dual_count else QuasiNewton)(landscape, tol, limit)
+    return (Multipliers if flat.dual_count else QuasiNewton)(flat, tol, limit)
 
 
 def _ratio_count(node: Expression) -> int:
@@ -60,7 +60,7 @@ def _ratio_count(node: Expression) -> int:
 
 @dataclass(frozen=True)
 class Minorize(Stage):
-    landscape: Landscape
+    flat: FlatProblem
     tol: float
     limit: int
     model: Model
@@ -71,7 +71,7 @@ class Minorize(Stage):
     def start(self, progress: Progress) -> Array:
         return jnp.array(True)
 
-    def _surrogate(self, x: Array) -> Landscape:
+    def _surrogate(self, x: Array) -> FlatProblem:
         anchor, anchor_constraints = self.model(x)
         if self.method == "dinkelbach" and _ratio_count(anchor) != 1:
             raise ValueError(
@@ -86,13 +86,13 @@ class Minorize(Stage):
             inside = tuple(bound(excess, held, False, constraint_method) for excess, held in pairs)
             return bound(objective, anchor, True, self.method), inside
 
-        landscape = self.landscape
-        return Landscape(model, landscape.region, landscape.layout, x, landscape.unit)
+        flat = self.flat
+        return FlatProblem(model, flat.region, flat.layout, x, flat.unit)
 
     def _maximize(self, progress: Progress, fresh: Array) -> Progress:
         """Where the surrogate is greatest. With constraints, or as near to feasible as it allows."""
-        landscape = self.landscape
-        found = loop.begin(landscape, progress.x)._replace(
+        flat = self.flat
+        found = loop.begin(flat, progress.x)._replace(
             multipliers=progress.multipliers, peak_scale=progress.peak_scale
         )
         if self.closed_form is not None:
@@ -100,23 +100,23 @@ class Minorize(Stage):
         surrogate = self._surrogate(progress.x)
         if self.inner != "projected_gradient":
             found = found._replace(x=maximize_with(self.inner, surrogate, progress.x, progress.multipliers))
-            if not landscape.dual_count:
+            if not flat.dual_count:
                 return found
-        tol = self.tol / 3 if landscape.dual_count else max(min(1e-2 * self.tol, 1e-8), 100 * landscape.eps)
+        tol = self.tol / 3 if flat.dual_count else max(min(1e-2 * self.tol, 1e-8), 100 * flat.eps)
         skipped = jnp.where(fresh, CONVERGED, RUNNING).astype(jnp.int32)
         result = loop.run_nested(finisher(surrogate, tol, 1000), found._replace(status=skipped))
-        met = result.violation <= loop.feasibility_tolerance(self.tol, landscape.eps)
+        met = result.violation <= loop.feasibility_tolerance(self.tol, flat.eps)
         return found._replace(
-            x=result.x, multipliers=jnp.where(met, result.multipliers, landscape.first_multipliers())
+            x=result.x, multipliers=jnp.where(met, result.multipliers, flat.first_multipliers())
         )
 
     def _review(self, progress: Progress, found: Progress) -> tuple[Array, Array]:
         """Whether the surrogate's best point improves the true problem, and whether by too little."""
-        landscape = self.landscape
-        at = landscape.evaluate(found.x, landscape.dual_at(found.x, found.multipliers, FIRST_STRENGTH)[0])
-        allowed = loop.feasibility_tolerance(self.tol, landscape.eps)
+        flat = self.flat
+        at = flat.evaluate(found.x, flat.dual_at(found.x, found.multipliers, FIRST_STRENGTH)[0])
+        allowed = loop.feasibility_tolerance(self.tol, flat.eps)
         infeasible, gain = progress.violation > allowed, at.value - progress.value
-        slack = at.noise + (allowed * at.scale if landscape.dual_count else 0)
+        slack = at.noise + (allowed * at.scale if flat.dual_count else 0)
         improved = jnp.where(
             infeasible, at.violation < progress.violation, (gain >= -slack) & (at.violation <= allowed)
         )
@@ -128,8 +128,8 @@ class Minorize(Stage):
 
     def _settle(self, found: Progress, rescue: Array) -> Progress:
         """The true value and residual there; for a rescue, after ascent steps on the true objective."""
-        budget = jnp.where(rescue, 3000 if self.landscape.dual_count else 200, 0)
-        return loop.run_nested(finisher(self.landscape, self.tol, budget), found)
+        budget = jnp.where(rescue, 3000 if self.flat.dual_count else 200, 0)
+        return loop.run_nested(finisher(self.flat, self.tol, budget), found)
 
     def step(self, progress: Progress, fresh: Array) -> tuple[Progress, Array, Array]:
         found = self._maximize(progress, fresh)
@@ -139,6 +139,6 @@ class Minorize(Stage):
         result = self._settle(found, ~fresh & (poor | ~improved))
         result = result._replace(
             iterations=progress.iterations + ~fresh,
-            value=result.value if self.landscape.dual_count else jnp.maximum(result.value, progress.value),
+            value=result.value if self.flat.dual_count else jnp.maximum(result.value, progress.value),
         )
         return result, jnp.array(False), jnp.array(False)

@@ -16,8 +16,8 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from fpjax.solver.closure import hoist
-from fpjax.solver.lanes import CALLS, ELEMENTWISE, REDUCTIONS
+from fpjax.runtime.batch_last import CALLS, ELEMENTWISE, REDUCTIONS
+from fpjax.runtime.tracing import hoist
 
 LARGEST_REDUCTION = 4095
 """XLA hands larger ones to a library, which one kernel cannot call."""

@@ -21,9 +21,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from fpjax.model.layout import cut, join
 from fpjax.model.numerics import floor_of
-from fpjax.solver import chunks, linear
-from fpjax.solver.closure import Traced, hoist
-from fpjax.solver.landscape import Dual, Landscape
+from fpjax.runtime import chunked_vmap
+from fpjax.runtime.tracing import Traced, hoist
+from fpjax.solver.derivatives import linear
+from fpjax.solver.flat_problem import Dual, FlatProblem
 from fpjax.solver.loop import Progress
 from fpjax.solver.solution import CONVERGED
 
@@ -54,20 +55,20 @@ def _off_zero(x: Array) -> Array:
     return x + jnp.where(x == 0, floor_of(x.dtype) ** 0.75, 0).astype(x.dtype)
 
 
-def _frame(landscape: Landscape, x: Array, multipliers: Array, peak_scale: Array) -> _Frame:
-    dual, _ = landscape.dual_at(x, multipliers, 1.0)
-    at = landscape.evaluate(_off_zero(x), dual)
+def _frame(flat: FlatProblem, x: Array, multipliers: Array, peak_scale: Array) -> _Frame:
+    dual, _ = flat.dual_at(x, multipliers, 1.0)
+    at = flat.evaluate(_off_zero(x), dual)
     scale = jnp.maximum(at.scale, jnp.where(at.scale > floor_of(x.dtype) ** 0.5, 1e-6, 1) * peak_scale)
     least = floor_of(x.dtype) ** 0.7
-    scale = jnp.where(scale > least, scale, jnp.abs(at.gradient * landscape.unit).max())
+    scale = jnp.where(scale > least, scale, jnp.abs(at.gradient * flat.unit).max())
     scale = jnp.where(scale > least, scale, 1)
-    metric = landscape.region.local(x, at.gradient, scale, landscape.unit).metric
+    metric = flat.region.local(x, at.gradient, scale, flat.unit).metric
     units = jnp.concatenate([jnp.sqrt(metric), dual.penalty * at.size])
     return _Frame(metric, STEP * metric / scale, dual.penalty, units)
 
 
-def _climb(landscape: Landscape, x: Array, dual: Dual) -> tuple[Array, Array, Array]:
-    at = landscape.evaluate(_off_zero(x), dual)
+def _climb(flat: FlatProblem, x: Array, dual: Dual) -> tuple[Array, Array, Array]:
+    at = flat.evaluate(_off_zero(x), dual)
     return at.merit, at.gradient, at.multipliers
 
 
@@ -137,7 +138,7 @@ class _Map:
                 answer = self.method.solve(system, right, transposed, 0.0)
                 return jnp.where(jnp.isfinite(answer), answer, 0)
 
-            return chunks.call(one, right, self.method.work)
+            return chunked_vmap.call(one, right, self.method.work)
 
         change = lax.custom_linear_solve(operator, forcing, partial(solve, False), partial(solve, True))
         return change * frame.units
@@ -175,7 +176,7 @@ def _solution_jvp(fixed: _Map, primals: tuple[Any, ...], tangents: tuple[Any, ..
     found, value = _solution(fixed, *primals)
     polish = partial(fixed.polish, *lax.stop_gradient((data, progress)))
     still = lax.stop_gradient(found)
-    polished, frame, shift = chunks.call(polish, still, fixed.method.work)
+    polished, frame, shift = chunked_vmap.call(polish, still, fixed.method.work)
     point = polished + (found - still)
 
     _, gradient, _ = fixed.merit(data, frame, point)
@@ -194,17 +195,17 @@ def _solution_jvp(fixed: _Map, primals: tuple[Any, ...], tangents: tuple[Any, ..
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
-def attach(landscape: Landscape, progress: Progress, usable: Array) -> tuple[Array, Array, Array]:
+def attach(flat: FlatProblem, progress: Progress, usable: Array) -> tuple[Array, Array, Array]:
     """x, the multipliers and the value, unchanged but differentiable in all that the problem closes over.
 
     A solve that is not differentiated pays for three short traces, and compiles none of them.
     """
     x, multipliers = progress.x, progress.multipliers
-    frame, of_frame, _ = hoist(partial(_frame, landscape), x, multipliers, progress.peak_scale)
-    climb, of_climb, _ = hoist(partial(_climb, landscape), x, Dual(multipliers, multipliers))
-    nearest, of_project, _ = hoist(lambda *arguments: landscape.region.project(*arguments), x, x)
+    frame, of_frame, _ = hoist(partial(_frame, flat), x, multipliers, progress.peak_scale)
+    climb, of_climb, _ = hoist(partial(_climb, flat), x, Dual(multipliers, multipliers))
+    nearest, of_project, _ = hoist(lambda *arguments: flat.region.project(*arguments), x, x)
     sizes = [x.size, multipliers.size]
-    method = linear.choose(sum(sizes), not multipliers.size, any(landscape.layout.is_complex))
+    method = linear.choose(sum(sizes), not multipliers.size, any(flat.layout.is_complex))
     data = jax.tree.map(jnp.asarray, _Data(lax.stop_gradient(of_frame), of_climb, of_project))
     point, value = _solution(_Map(frame, climb, nearest, sizes, method), progress, usable, data)
     x, multipliers = cut(point, sizes)

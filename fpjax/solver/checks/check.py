@@ -14,7 +14,7 @@ from fpjax.model.expression import Total, as_expression
 from fpjax.model.layout import Layout
 from fpjax.model.sets.product import bind
 from fpjax.solver.api import as_point, real_dtype
-from fpjax.solver.assumptions import Assumption, Points, of_term, terms
+from fpjax.solver.checks.assumptions import Assumption, Points, of_term, terms
 from fpjax.solver.solve import constraints_of
 
 _EVERY = "Every method needs this."

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from fpjax.solver import kernel, lanes, threads
-from fpjax.solver.closure import Traced, hoist
+from fpjax.runtime import batch_last, single_kernel, threads
+from fpjax.runtime.tracing import Traced, hoist
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class _Plan:
 
     @cached_property
     def one_kernel(self) -> bool:
-        return all(kernel.fits(piece.traced.jaxpr) for piece in (self.start, self.step, self.finish))
+        return all(single_kernel.fits(piece.traced.jaxpr) for piece in (self.start, self.step, self.finish))
 
 
 def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]) -> Callable[..., Any]:
@@ -88,10 +88,12 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
             alone = [c.reshape(c.shape[sum(axes) :]) for c, axes in zip(constants, varies, strict=True)]
             one, rows = partial(_single, plan, alone), (flat[0][0], flat[1][0])
             results = (
-                kernel.call(one, *rows) if plan.one_kernel and not kernel.enclosing.get() else one(*rows)
+                single_kernel.call(one, *rows)
+                if plan.one_kernel and not single_kernel.enclosing.get()
+                else one(*rows)
             )
         elif plan.one_kernel:
-            results = kernel.call(partial(_in_turn, plan, _Jobs(shape, varies, constants)), *flat)
+            results = single_kernel.call(partial(_in_turn, plan, _Jobs(shape, varies, constants)), *flat)
         else:
             results = _Pool(plan, _Jobs(shape, varies, constants)).drain(*flat)
         return results[0].reshape(records.shape), results[1].reshape(history.shape)
@@ -200,9 +202,9 @@ class _Pool:
     def _across(self, piece: _Piece, constants: list[Array], argument: Any) -> Any:
         if not self.last:
             return jax.vmap(piece, ([0 if laned else None for laned in self.laned], 0))(constants, argument)
-        used = [lanes.Value(constants[index], self.laned[index]) for index in piece.uses]
-        arguments = [lanes.Value(leaf, True) for leaf in jax.tree.leaves(argument)]
-        return piece.traced.outputs.unflatten(lanes.run(piece.traced.jaxpr, used, arguments, self.width))
+        used = [batch_last.Value(constants[index], self.laned[index]) for index in piece.uses]
+        arguments = [batch_last.Value(leaf, True) for leaf in jax.tree.leaves(argument)]
+        return piece.traced.outputs.unflatten(batch_last.run(piece.traced.jaxpr, used, arguments, self.width))
 
     def _records(self, constants: list[Array], state: Any) -> Array:
         records = self._across(self.plan.finish, constants, state)

@@ -1,7 +1,7 @@
 """The first stage of the accelerated method: scaled spectral projected gradient.
 
 This is the pass that most draws of a Monte-Carlo run never leave, so it carries as little as it can.
-It is `walk` without memory or care: whatever is unusual goes on to the next stage.
+It is `ascent_step` without memory or care: whatever is unusual goes on to the next stage.
 """
 
 from dataclasses import dataclass
@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from fpjax.model.numerics import floor_of
-from fpjax.solver import walk
-from fpjax.solver.landscape import Landscape
+from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.loop import Progress, Stage, select
 from fpjax.solver.solution import CONVERGED, RUNNING
+from fpjax.solver.stages import ascent_step
 
 
 class Heading(NamedTuple):
@@ -27,7 +27,7 @@ class Heading(NamedTuple):
 
 @dataclass(frozen=True)
 class Spectral(Stage):
-    landscape: Landscape
+    flat: FlatProblem
     tol: float
     limit: int
     light = True
@@ -37,12 +37,12 @@ class Spectral(Stage):
         return Heading(zero, zero, zero + 1, jnp.zeros_like(progress.value))
 
     def step(self, progress: Progress, heading: Heading) -> tuple[Progress, Heading, Array]:
-        landscape, fresh = self.landscape, heading.length == 0
-        trial = landscape.region.project(progress.x + heading.length * heading.direction, heading.metric)
-        at = landscape.evaluate(trial)
-        scale = jnp.maximum(at.scale, floor_of(landscape.dtype))
-        local = landscape.region.local(trial, at.gradient, scale, landscape.unit)
-        kept, curving, bending = walk.verdict(
+        flat, fresh = self.flat, heading.length == 0
+        trial = flat.region.project(progress.x + heading.length * heading.direction, heading.metric)
+        at = flat.evaluate(trial)
+        scale = jnp.maximum(at.scale, floor_of(flat.dtype))
+        local = flat.region.local(trial, at.gradient, scale, flat.unit)
+        kept, curving, bending = ascent_step.verdict(
             at, progress.value, trial - progress.x, heading.slope, local, fresh
         )
         kept &= progress.residual > self.tol
@@ -75,7 +75,7 @@ class Spectral(Stage):
         return progress, heading, (residual <= self.tol) | lost
 
     def finish(self, progress: Progress, heading: Heading) -> Progress:
-        sure = (progress.residual <= self.tol) & ~walk.hidden(progress.x, heading.slope).any()
+        sure = (progress.residual <= self.tol) & ~ascent_step.hidden(progress.x, heading.slope).any()
         return progress._replace(
             status=jnp.where(sure & (progress.status == RUNNING), CONVERGED, progress.status)
         )

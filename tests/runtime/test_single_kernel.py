@@ -5,7 +5,7 @@ import pytest
 from jax import lax
 
 import fpjax as fp
-from fpjax.solver import kernel
+from fpjax.runtime import single_kernel
 
 RNG = np.random.default_rng(0)
 LARGE = RNG.random((60, 60))
@@ -44,10 +44,10 @@ PROGRAMS = {
 @pytest.mark.parametrize(("dtype", "size"), [(np.float64, 4), (np.float32, 60)])
 def test_one_kernel_gives_what_separate_kernels_give(name, dtype, size):
     program, arrays = PROGRAMS[name], (LARGE[:size, :size].astype(dtype), LARGE[-1, :size].astype(dtype))
-    if not kernel.fits(jax.make_jaxpr(lambda: 0)().jaxpr):
+    if not single_kernel.fits(jax.make_jaxpr(lambda: 0)().jaxpr):
         pytest.skip("no single kernels on this backend or JAX version")
-    assert kernel.fits(jax.make_jaxpr(program)(*arrays).jaxpr)
-    compiled = jax.jit(lambda *arrays: kernel.call(program, *arrays)).lower(*arrays).compile()
+    assert single_kernel.fits(jax.make_jaxpr(program)(*arrays).jaxpr)
+    compiled = jax.jit(lambda *arrays: single_kernel.call(program, *arrays)).lower(*arrays).compile()
     assert "xla_cpu_small_call" in compiled.as_text()
     results = (jax.tree.leaves(run(*arrays)) for run in (compiled, jax.jit(program)))
     for ours, theirs in zip(*results, strict=True):
@@ -62,7 +62,7 @@ def test_what_calls_a_library_does_not_fit(program):
     def in_a_loop(matrix):
         return lax.map(program, matrix[None])
 
-    assert not kernel.fits(jax.make_jaxpr(in_a_loop)(np.eye(64)).jaxpr)
+    assert not single_kernel.fits(jax.make_jaxpr(in_a_loop)(np.eye(64)).jaxpr)
 
 
 def test_the_pool_of_lanes_and_one_kernel_agree(monkeypatch):
@@ -77,7 +77,7 @@ def test_the_pool_of_lanes_and_one_kernel_agree(monkeypatch):
         return fp.maximize_batch(rate, np.ones(4), gain, over=fp.Box(0, 1), history=True, max_iter=400)
 
     in_turn = solve()
-    monkeypatch.setattr(kernel, "fits", lambda jaxpr: False)
+    monkeypatch.setattr(single_kernel, "fits", lambda jaxpr: False)
     in_lanes = solve()
     assert np.flatnonzero(~in_turn.converged).tolist() == np.flatnonzero(~in_lanes.converged).tolist() == [7]
     np.testing.assert_allclose(in_turn.value, in_lanes.value, rtol=1e-9)

@@ -140,7 +140,7 @@ def _envelope_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tu
     return _envelope(*primals), (primals[1] * tangents[0]).sum()
 
 
-class Landscape:
+class FlatProblem:
     """A model over a region, with the sizes that make the loop independent of units."""
 
     def __init__(

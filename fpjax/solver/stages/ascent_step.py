@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from fpjax.model.numerics import floor_of
 from fpjax.model.sets.base import Local, extent
-from fpjax.solver.landscape import Evaluation, Landscape
+from fpjax.solver.flat_problem import Evaluation, FlatProblem
 from fpjax.solver.loop import select
 
 
-class Walk(NamedTuple):
+class Ascent(NamedTuple):
     x: Array
     merit: Array
     """The best merit so far. Comparing with it keeps falls within rounding from adding up."""
@@ -36,15 +36,15 @@ class Walk(NamedTuple):
     lowest_residual: Array
 
 
-def begin(landscape: Landscape, x: Array, peak_scale: Array, memory: int) -> Walk:
+def begin(flat: FlatProblem, x: Array, peak_scale: Array, memory: int) -> Ascent:
     zero = jnp.zeros((), x.dtype)
-    shapes = jax.eval_shape(landscape.region.local, x, x, zero, landscape.unit)
+    shapes = jax.eval_shape(flat.region.local, x, x, zero, flat.unit)
     local = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)._replace(
         residual=zero + jnp.inf
     )
     pairs = jnp.zeros((memory, x.size), x.dtype)
     infinite = zero + jnp.inf
-    return Walk(
+    return Ascent(
         x, -infinite, local, zero + 1, peak_scale, x, jnp.array(True), infinite, zero + 1, pairs, pairs,
         jnp.int32(0), infinite,
     )  # fmt: skip
@@ -54,16 +54,16 @@ def _dot(left: Array, right: Array) -> Array:
     return (left * right).sum(-1)
 
 
-def _scale(landscape: Landscape, walk: Walk, at: Evaluation, tol: float) -> Array:
+def _scale(flat: FlatProblem, ascent: Ascent, at: Evaluation, tol: float) -> Array:
     """The objective's scale, kept from vanishing where every ratio does.
 
     At such an optimum the gradient never becomes small beside the scale. The floor accepts the point
     once the gradient is tiny beside both the curvature and the largest scale met on the way.
     """
-    factor = min(1.0, max(tol, 16 * landscape.eps / max(tol, landscape.eps)))
-    scale = jnp.maximum(at.scale, factor * jnp.minimum(walk.peak_scale, 1 / walk.length))
-    steepest = (jnp.abs(at.gradient) * extent(walk.trial, landscape.unit)).max()
-    return jnp.maximum(jnp.where(scale > 0, scale, steepest), floor_of(landscape.dtype))
+    factor = min(1.0, max(tol, 16 * flat.eps / max(tol, flat.eps)))
+    scale = jnp.maximum(at.scale, factor * jnp.minimum(ascent.peak_scale, 1 / ascent.length))
+    steepest = (jnp.abs(at.gradient) * extent(ascent.trial, flat.unit)).max()
+    return jnp.maximum(jnp.where(scale > 0, scale, steepest), floor_of(flat.dtype))
 
 
 def verdict(
@@ -79,59 +79,61 @@ def verdict(
     return defined & (fresh | (at.merit > merit) | level), curving, bending
 
 
-def judge(landscape: Landscape, walk: Walk, at: Evaluation, tol: float) -> tuple[Walk, Array]:
+def judge(flat: FlatProblem, ascent: Ascent, at: Evaluation, tol: float) -> tuple[Ascent, Array]:
     """Keep or drop the trial point, given its evaluation. Also returns whether it was kept."""
-    scale = _scale(landscape, walk, at, tol)
-    local = landscape.region.local(walk.trial, at.gradient, scale, landscape.unit)
-    move, change = walk.trial - walk.x, walk.local.slope - local.slope
-    kept, curving, bending = verdict(at, walk.merit, move, walk.local.slope, local, walk.fresh)
+    scale = _scale(flat, ascent, at, tol)
+    local = flat.region.local(ascent.trial, at.gradient, scale, flat.unit)
+    move, change = ascent.trial - ascent.x, ascent.local.slope - local.slope
+    kept, curving, bending = verdict(at, ascent.merit, move, ascent.local.slope, local, ascent.fresh)
 
     # XLA computes a quotient once. It would repeat the verdict for each array, rounding it differently.
     kept = jnp.where(kept, 1, -1) / scale > 0
 
     spectral = curving / bending
-    grown = 10 * walk.length * walk.shrink * jnp.minimum(walk.scale / scale, 1)
+    grown = 10 * ascent.length * ascent.shrink * jnp.minimum(ascent.scale / scale, 1)
     length = jnp.minimum(jnp.where(spectral > 0, spectral, grown), 1e15 / scale)
     first = 1 / jnp.maximum(scale, (jnp.abs(local.slope) * jnp.sqrt(local.metric)).max())
-    length = jnp.where(walk.fresh, jnp.where(walk.length < jnp.inf, walk.length, first), length)
-    found = walk._replace(
-        x=walk.trial,
-        merit=jnp.maximum(walk.merit, at.merit),
+    length = jnp.where(ascent.fresh, jnp.where(ascent.length < jnp.inf, ascent.length, first), length)
+    found = ascent._replace(
+        x=ascent.trial,
+        merit=jnp.maximum(ascent.merit, at.merit),
         local=local,
         scale=scale,
-        peak_scale=jnp.maximum(walk.peak_scale, at.scale),
+        peak_scale=jnp.maximum(ascent.peak_scale, at.scale),
         fresh=jnp.array(False),
         length=length,
         shrink=jnp.ones_like(scale),
     )
-    after = select(kept, found, walk._replace(shrink=walk.shrink * jnp.where(walk.shrink > 1e-2, 0.25, 0.03)))
+    after = select(
+        kept, found, ascent._replace(shrink=ascent.shrink * jnp.where(ascent.shrink > 1e-2, 0.25, 0.03))
+    )
 
-    pairs = walk.moves, walk.changes
+    pairs = ascent.moves, ascent.changes
     pushed = tuple(
         jnp.concatenate([new[None], old[:-1]]) for new, old in zip((move, change), pairs, strict=True)
     )
-    moves, changes = select(kept & ~walk.fresh, pushed, pairs)
+    moves, changes = select(kept & ~ascent.fresh, pushed, pairs)
     misled = jnp.where(
-        kept, ~walk.fresh & ~(spectral > 0), (_dot(walk.local.slope, move) <= 0) | (after.shrink < 1e-3)
+        kept, ~ascent.fresh & ~(spectral > 0), (_dot(ascent.local.slope, move) <= 0) | (after.shrink < 1e-3)
     )
-    record = after.local.residual < 0.9 * walk.lowest_residual
+    record = after.local.residual < 0.9 * ascent.lowest_residual
     return after._replace(
         moves=jnp.where(misled, 0, moves),
         changes=changes,
-        idle=jnp.where(record | (after.merit > walk.merit + at.noise), 0, walk.idle + 1),
-        lowest_residual=jnp.where(record, after.local.residual, walk.lowest_residual),
+        idle=jnp.where(record | (after.merit > ascent.merit + at.noise), 0, ascent.idle + 1),
+        lowest_residual=jnp.where(record, after.local.residual, ascent.lowest_residual),
     ), kept
 
 
-def propose(landscape: Landscape, walk: Walk) -> Walk:
+def propose(flat: FlatProblem, ascent: Ascent) -> Ascent:
     """The next trial point."""
-    region, metric = landscape.region, walk.local.metric
-    step = walk.length * walk.shrink * metric * walk.local.ascent
-    face = region.face(walk.x, walk.x + step, metric)
-    moves, changes = jax.vmap(face.tangent)(walk.moves), jax.vmap(face.cotangent)(walk.changes)
-    within = _quasi_newton(face.cotangent(walk.local.slope), moves, changes, walk.length, metric)
-    step = step + face.trim(walk.shrink * within - face.tangent(step))
-    return walk._replace(trial=region.project(walk.x + step, metric))
+    region, metric = flat.region, ascent.local.metric
+    step = ascent.length * ascent.shrink * metric * ascent.local.ascent
+    face = region.face(ascent.x, ascent.x + step, metric)
+    moves, changes = jax.vmap(face.tangent)(ascent.moves), jax.vmap(face.cotangent)(ascent.changes)
+    within = _quasi_newton(face.cotangent(ascent.local.slope), moves, changes, ascent.length, metric)
+    step = step + face.trim(ascent.shrink * within - face.tangent(step))
+    return ascent._replace(trial=region.project(ascent.x + step, metric))
 
 
 def _quasi_newton(slope: Array, moves: Array, changes: Array, length: Array, metric: Array) -> Array:
@@ -159,6 +161,6 @@ def hidden(x: Array, gradient: Array) -> Array:
     return ((x == 0) & (gradient == 0)) | (gradient == 0).all()
 
 
-def nudge(landscape: Landscape, x: Array, toward: Array, mask: Array) -> Array:
+def nudge(flat: FlatProblem, x: Array, toward: Array, mask: Array) -> Array:
     """x moved slightly along the masked coordinates."""
-    return landscape.region.project(jnp.where(mask, x + 1e-3 * (toward - x), x), jnp.ones_like(x))
+    return flat.region.project(jnp.where(mask, x + 1e-3 * (toward - x), x), jnp.ones_like(x))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fpjax as fp
-from fpjax.solver import batch, lanes
-from fpjax.solver.closure import hoist
+from fpjax.runtime import batch_last, dispatch
+from fpjax.runtime.tracing import hoist
 
 
 def priced_rate(x, args):
@@ -37,7 +37,7 @@ def test_nested_vmap_gives_each_element_its_own_data():
 
 
 def test_a_batch_in_pieces_and_threads_keeps_its_order(monkeypatch):
-    monkeypatch.setattr(batch, "PIECE_NUMBERS", 5000)
+    monkeypatch.setattr(dispatch, "PIECE_NUMBERS", 5000)
     gain = np.random.default_rng(1).uniform(0.5, 9, (3, 7001)).astype(np.float32)
     args = {"gain": gain, "price": 0.4}
     solution = fp.maximize_batch(priced_rate, np.ones(3, np.float32), args, over=fp.Box(0, 2), args_axis=1)
@@ -72,8 +72,8 @@ def test_the_lane_replay_equals_vmap():
     traced, constants, _ = hoist(function, matrices[0], zs[0])
 
     def replay(*arrays):
-        arguments = [lanes.Value(jnp.moveaxis(array, 0, -1), True) for array in arrays]
-        return lanes.run(traced.jaxpr, [lanes.Value(c, False) for c in constants], arguments, 5)
+        arguments = [batch_last.Value(jnp.moveaxis(array, 0, -1), True) for array in arrays]
+        return batch_last.run(traced.jaxpr, [batch_last.Value(c, False) for c in constants], arguments, 5)
 
     for ours, theirs in zip(
         jax.jit(replay)(matrices, zs), jax.jit(jax.vmap(function))(matrices, zs), strict=True

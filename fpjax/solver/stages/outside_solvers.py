@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fpjax.model.numerics import floor_of
-from fpjax.solver.landscape import Landscape
+from fpjax.solver.flat_problem import FlatProblem
 
 WALL = 1e12
 """The loss outside the surrogate's domain. Finite, since jaxopt's line search accepts NaN."""
@@ -33,7 +33,7 @@ def _jaxopt(loss: Callable[[Array], Array], start: Array, project: Callable[[Arr
     return solver.run(start, None).params
 
 
-def maximize_with(inner: Any, surrogate: Landscape, x: Array, multipliers: Array) -> Array:
+def maximize_with(inner: Any, surrogate: FlatProblem, x: Array, multipliers: Array) -> Array:
     """The point that an outside solver finds, or x if that is no better.
 
     The solver sees a real vector, a loss and steps of order one, and the Euclidean projection.

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from fpjax.solver import threads
-from fpjax.solver.closure import hoist
+from fpjax.runtime import threads
+from fpjax.runtime.tracing import hoist
 
 CHUNK_NUMBERS = 2**16
 

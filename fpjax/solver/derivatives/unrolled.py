@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from fpjax.model.numerics import divide, floor_of
 from fpjax.model.sets.base import Set
-from fpjax.solver import batch
+from fpjax.runtime import dispatch
+from fpjax.runtime.captured import captured
 from fpjax.solver.api import as_point, real_dtype
-from fpjax.solver.captured import captured
-from fpjax.solver.landscape import Landscape
+from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.loop import select
 from fpjax.solver.problem import Problem
-from fpjax.solver.solve import landscape_of
+from fpjax.solver.solve import flatten_problem
 
 
 class Schedule(NamedTuple):
@@ -55,13 +55,13 @@ class _Point(NamedTuple):
     ascent: Array
 
 
-def _look(landscape: Landscape, x: Array) -> tuple[_Point, Array]:
-    at = landscape.evaluate(x)
+def _look(flat: FlatProblem, x: Array) -> tuple[_Point, Array]:
+    at = flat.evaluate(x)
     # Where every ratio vanishes, the gradient has to give the scale.
-    steepest = lax.stop_gradient(jnp.abs(at.gradient * landscape.unit).max())
+    steepest = lax.stop_gradient(jnp.abs(at.gradient * flat.unit).max())
     least = floor_of(x.dtype) ** 0.7
     scale = jnp.where(at.scale > least, at.scale, jnp.where(steepest > least, steepest, 1))
-    local = landscape.region.local(x, at.gradient, scale, landscape.unit)
+    local = flat.region.local(x, at.gradient, scale, flat.unit)
     return _Point(x, at.merit, scale, local.metric, local.slope, local.ascent), local.residual
 
 
@@ -75,8 +75,8 @@ def _spectral_length(before: _Point, after: _Point, tried: Array) -> Array:
 
 
 def _unroll(problem: Problem, x0: Any, dtype: Any, schedule: Schedule) -> Unrolled:
-    landscape, x = landscape_of(problem, x0, dtype)
-    if landscape.dual_count:
+    flat, x = flatten_problem(problem, x0, dtype)
+    if flat.dual_count:
         raise ValueError(
             "fp.unroll needs a smooth objective; solve fp.smallest or fp.largest with fp.maximize."
         )
@@ -84,25 +84,25 @@ def _unroll(problem: Problem, x0: Any, dtype: Any, schedule: Schedule) -> Unroll
     def step(state: tuple[Any, ...], learned: Schedule) -> tuple[tuple[Any, ...], Array]:
         here, move, length, shrink = state
         stride = learned.step_size * length * here.metric * here.ascent + learned.extrapolation * move
-        trial = landscape.region.project(here.x + shrink * stride, here.metric)
+        trial = flat.region.project(here.x + shrink * stride, here.metric)
         # The trial is judged apart, so that one outside the objective's domain leaves no NaN in a gradient.
-        seen = lax.stop_gradient(landscape.evaluate(lax.stop_gradient(trial)).merit)
+        seen = lax.stop_gradient(flat.evaluate(lax.stop_gradient(trial)).merit)
         # A trial that has not moved can seem better, since two evaluations may be rounded differently.
         kept = (seen > here.merit) & jnp.isfinite(seen) & (trial != here.x).any()
-        there, _ = _look(landscape, jnp.where(kept, trial, here.x))
+        there, _ = _look(flat, jnp.where(kept, trial, here.x))
         advanced = there.x - here.x, _spectral_length(here, there, length * shrink), jnp.ones_like(shrink)
         return (there, *select(kept, advanced, (move, length, shrink / 4))), there.merit
 
-    first, _ = _look(landscape, x)
+    first, _ = _look(flat, x)
     reach = first.scale
-    if not landscape.region.sized:
+    if not flat.region.sized:
         reach = jnp.maximum(reach, (jnp.abs(first.slope) * jnp.sqrt(first.metric)).max())
     state = first, jnp.zeros_like(x), 1 / reach, jnp.ones((), dtype)
     (last, *_), merits = lax.scan(step, state, Schedule(*(part.astype(dtype) for part in schedule)))
     history = (1 if problem.maximize else -1) * jnp.concatenate([first.merit[None], merits])
-    history = jnp.where(landscape.region.valid & landscape.region.feasible, history, jnp.nan)
-    residual = lax.stop_gradient(_look(landscape, lax.stop_gradient(last.x))[1])
-    return Unrolled(landscape.layout.unflatten(last.x), history[-1], history, residual)
+    history = jnp.where(flat.region.valid & flat.region.feasible, history, jnp.nan)
+    residual = lax.stop_gradient(_look(flat, lax.stop_gradient(last.x))[1])
+    return Unrolled(flat.layout.unflatten(last.x), history[-1], history, residual)
 
 
 @dataclass(frozen=True)
@@ -179,4 +179,4 @@ def unroll(
     sets = jax.tree.leaves(over, is_leaf=lambda node: isinstance(node, Set))
     functions = [fn, *filter(callable, constants), *(each.fn for each in sets if hasattr(each, "fn"))]
     job = _Job(fn, captured(*functions), bool(maximize), treedef, constants)
-    return batch.run(job, arrays, [False] * len(arrays))
+    return dispatch.run(job, arrays, [False] * len(arrays))

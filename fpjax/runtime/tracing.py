@@ -1,11 +1,17 @@
-"""Closure conversion: the arrays that a function closes over, as explicit arguments."""
+"""Tracers, and closure conversion: the arrays that a function closes over, as explicit arguments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+from jax.core import Tracer
 from jax.extend import core
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a JAX tracer, and so has no value to inspect."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""Faults in a model, found before they become wrong answers."""

@@ -1,0 +1,1 @@
+"""The algorithms. Each is a `loop.Stage`: a start and a step."""
