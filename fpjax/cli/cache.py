@@ -2,8 +2,8 @@
 
 import contextlib
 import os
-import sys
-from pathlib import Path
+
+import platformdirs
 
 WARNINGS = "Error (reading|writing) persistent compilation cache"
 """How JAX reports a cache that it cannot use. It then compiles as usual, so the user need not know."""
@@ -11,18 +11,11 @@ WARNINGS = "Error (reading|writing) persistent compilation cache"
 _MOST_BYTES = 2**29
 
 
-def _folder() -> Path:
-    if os.path.isabs(chosen := os.environ.get("XDG_CACHE_HOME", "")):
-        return Path(chosen, "fpjax")
-    usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
-    return Path.home() / usual / "fpjax"
-
-
 def settings() -> dict[str, object]:
     """JAX's settings for a cache in the user's folder, but for those that the environment has."""
     found: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0.1}
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(RuntimeError):  # No home folder.
-            found["jax_compilation_cache_dir"] = str(_folder())
+            found["jax_compilation_cache_dir"] = platformdirs.user_cache_dir("fpjax", appauthor=False)
             found["jax_compilation_cache_max_size"] = _MOST_BYTES
     return {name: value for name, value in found.items() if name.upper() not in os.environ}

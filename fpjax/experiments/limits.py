@@ -1,9 +1,7 @@
 """Choose the chunk size, and refuse a job that cannot fit in memory or on disk."""
 
-import contextlib
 import functools
 import math
-import os
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -57,19 +55,6 @@ def check_disk(folder: Path, needed: float) -> None:
             f"The remaining draws would need at least {readable(needed)} in {folder}, and "
             f"{readable(free)} is free. Free some space, ask for fewer draws, or run without saving."
         )
-
-
-def machine_memory() -> float:
-    """Physical memory, or the container's or Slurm job's limit if lower; infinite if unknown."""
-    found = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        found.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip())
-        for level in (group, *group.parents):
-            with contextlib.suppress(ValueError, OSError):
-                found.append(int(Path("/sys/fs/cgroup", level, "memory.max").read_text()))
-    return min(found)
 
 
 def readable(size: float) -> str:

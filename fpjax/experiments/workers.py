@@ -14,8 +14,7 @@ import jax
 
 from fpjax.experiments.chunks import Job, Span, compute
 from fpjax.experiments.experiment import SweepError
-from fpjax.experiments.limits import machine_memory
-from fpjax.runtime.threads import cores
+from fpjax.runtime.resources import cores, free_memory
 
 
 class Workers(Protocol):
@@ -71,7 +70,7 @@ class _Local:
 
     def memory(self) -> float:
         stats = None if self._cpu else jax.local_devices()[0].memory_stats()
-        return (stats or {}).get("bytes_limit", machine_memory())
+        return (stats or {}).get("bytes_limit", free_memory())
 
     def reserve(self, size: float) -> None:
         if self._cpu:
@@ -117,7 +116,7 @@ class _Cluster:
     def memory(self) -> float:
         workers = self._client.scheduler_info()["workers"].values()
         limits = [each["memory_limit"] / each["nthreads"] for each in workers if each["memory_limit"]]
-        return min(limits, default=machine_memory())
+        return min(limits, default=free_memory())
 
     def reserve(self, size: float) -> None:
         """`memory` already allows for every thread of a worker running at once."""

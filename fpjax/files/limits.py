@@ -1,10 +1,7 @@
 """Size limits, checked from a file's header before any data is read."""
 
-import contextlib
-import os
-from pathlib import Path
-
 from fpjax.files.errors import FileError
+from fpjax.runtime.resources import free_memory
 
 MAX_ARRAY_BYTES = 64 * 2**30
 MAX_TEXT_BYTES = 2**30
@@ -13,18 +10,6 @@ MAX_TEXT_BYTES = 2**30
 # becomes a Python string and a float.
 _ARRAY_COPIES = 3
 _TEXT_COPIES = 30
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def machine_memory() -> int | None:
-    """Bytes of memory in this machine, or in this container if that is less; None where unknown."""
-    sizes = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            sizes.append(int(Path(path).read_text(encoding="ascii")))
-    return min((size for size in sizes if size > 0), default=None)
 
 
 def format_bytes(size: float) -> str:
@@ -49,8 +34,8 @@ def check_text_size(what: str, size: int) -> None:
 def _check(what: str, size: int, limit: int, copies: int, remedy: str) -> None:
     if size > limit:
         cause = f"the limit on its size is {format_bytes(limit)}"
-    elif size > 2**20 and (memory := machine_memory()) is not None and size * copies > memory:
-        cause = f"this machine has {format_bytes(memory)}"
+    elif size > 2**20 and size * copies > (memory := free_memory()):
+        cause = f"this machine has {format_bytes(memory)} free"
     else:
         return
     raise FileError(

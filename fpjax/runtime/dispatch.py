@@ -1,7 +1,6 @@
 """Run a solve over a batch: compiled once, in pieces of bounded size, and on every core."""
 
 import math
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from fpjax.runtime import single_kernel, threads
+from fpjax.runtime import resources, single_kernel, threads
 from fpjax.runtime.tracing import hoist, is_traced
 
 PIECE_NUMBERS = 2**20
@@ -73,10 +72,10 @@ def _piece_size(count: int, numbers: int, cores: int) -> int:
 def _allocate(count: int, leaves: list[Any]) -> list[np.ndarray]:
     """Room for the results of the whole batch, or a refusal before any work is done."""
     needed = count * sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in leaves)
-    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+    if needed > (free := resources.free_memory()):
         raise ValueError(
-            f"The results of {count:,} draws would need {needed / 2**30:,.0f} GiB, more than this machine "
-            "has. Solve fewer draws at a time, lower max_iter if history is on, or use a sweep."
+            f"The results of {count:,} draws would need {needed / 2**30:,.0f} GiB, and {free / 2**30:,.1f} "
+            "GiB is free. Solve fewer draws at a time, lower max_iter if history is on, or use a sweep."
         )
     return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
@@ -100,7 +99,7 @@ def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bo
 
     count = len(batched[0])
     # A caller that runs in a thread of its own is already sharing out the cores.
-    cores = threads.cores() if on_host and threading.current_thread() is threading.main_thread() else 1
+    cores = resources.cores() if on_host and threading.current_thread() is threading.main_thread() else 1
 
     def piece(first: int, size: int) -> list[Any]:
         return [array[first : first + size] if each else array for array, each in pairs]

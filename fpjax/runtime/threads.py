@@ -5,7 +5,6 @@ from inside that pool. As many such calls at once as the pool has threads hang f
 work through the batch in place, and need none of the care taken here.
 """
 
-import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -15,11 +14,6 @@ from jax.extend import core
 
 _FACTORISATIONS = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
 _one_at_a_time = threading.Lock()
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def may_deadlock(jaxpr: Any, order: int = 0) -> bool:

@@ -241,7 +241,7 @@ def test_huge_arrays_are_refused_from_the_header(tmp_path):
 
 
 def test_machine_memory_is_a_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 4 * 2**20)
+    monkeypatch.setattr(limits, "free_memory", lambda: 4 * 2**20)
     np.save(tmp_path / "a.npy", np.zeros((512, 512)))
     (tmp_path / "a.csv").write_text("1,2\n" * 2**19)
     for name, need in [("a.npy", 6), ("a.csv", 60)]:
