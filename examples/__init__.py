@@ -1,0 +1,1 @@
+"""Models from the field, one a page. docs/examples.md indexes them."""
