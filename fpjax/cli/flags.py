@@ -7,8 +7,8 @@ import click
 
 from fpjax.cli import values
 from fpjax.cli.values import ANGLE, ANGLES, COUNT, COUNTS, NUMBER, NUMBERS, POWERS, RATIO
-from fpjax.experiments.comparison import COMPARED_DRAWS
-from fpjax.experiments.experiment import unknown
+from fpjax.experiments.paper.cvxpy_comparison import COMPARED_DRAWS
+from fpjax.experiments.sweeps.experiment import unknown
 from fpjax.solver.problem import INNER_SOLVERS, METHODS
 
 

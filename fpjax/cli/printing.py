@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fpjax.experiments.comparison import most_steps
+from fpjax.experiments.paper.cvxpy_comparison import most_steps
 
 
 class NoAnswer(click.ClickException):

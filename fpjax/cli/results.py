@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from fpjax.cli.printing import say, show_rows, written
-from fpjax.experiments.applications import APPLICATIONS, answer
-from fpjax.experiments.result import explain
-from fpjax.experiments.statistics import summarise
+from fpjax.experiments.sweeps.applications import APPLICATIONS, answer
+from fpjax.experiments.sweeps.result import explain
+from fpjax.experiments.sweeps.statistics import summarise
 
 Fields = dict[str, Any]
 

@@ -11,12 +11,12 @@ import click
 from fpjax import experiments
 from fpjax.cli import flags, values
 from fpjax.cli.printing import NoAnswer, announce_comparison, say, show, show_comparison, written
-from fpjax.experiments import problems
-from fpjax.experiments.applications import APPLICATIONS
-from fpjax.experiments.comparison import COMPARED_DRAWS, check_comparable, sweep_with_cvxpy
-from fpjax.experiments.experiment import Experiment, find, unknown
-from fpjax.experiments.result import SweepResult
-from fpjax.experiments.scenario import Scenario
+from fpjax.experiments.paper.cvxpy_comparison import COMPARED_DRAWS, check_comparable, sweep_with_cvxpy
+from fpjax.experiments.sweeps import problems
+from fpjax.experiments.sweeps.applications import APPLICATIONS
+from fpjax.experiments.sweeps.experiment import Experiment, find, unknown
+from fpjax.experiments.sweeps.result import SweepResult
+from fpjax.experiments.sweeps.scenario import Scenario
 from fpjax.files.results import to_json
 
 _DRAWS = {"secrecy": 10_000, "sum-rate": 10_000, "energy": 10_000, "radar": 200}

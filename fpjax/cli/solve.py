@@ -10,9 +10,9 @@ import numpy as np
 
 from fpjax.cli import flags, results, values
 from fpjax.cli.printing import NoAnswer, announce_comparison, say, show_comparison, written
-from fpjax.experiments.applications import APPLICATIONS, POWERS
-from fpjax.experiments.beams import plot_beams
-from fpjax.experiments.comparison import COMPARED_DRAWS, check_comparable, with_cvxpy
+from fpjax.experiments.paper.cvxpy_comparison import COMPARED_DRAWS, check_comparable, with_cvxpy
+from fpjax.experiments.plots.beams import plot_beams
+from fpjax.experiments.sweeps.applications import APPLICATIONS, POWERS
 from fpjax.files import Inputs, TextOptions, read_inputs
 from fpjax.files.results import check_result_path, to_json, write_results
 from fpjax.files.scenes import read_scene

@@ -1,15 +1,15 @@
 """Monte-Carlo sweeps, tuning and figures."""
 
-from fpjax.experiments.applications import APPLICATIONS as _APPLICATIONS
-from fpjax.experiments.beams import plot_beams
-from fpjax.experiments.engine import sweep
-from fpjax.experiments.experiment import Experiment, SweepError, SweepWarning, register, registered
 from fpjax.experiments.paper import reproduce
-from fpjax.experiments.plots import plot_cdf, plot_means
-from fpjax.experiments.result import Point, SweepResult
-from fpjax.experiments.saved import load_draws, load_result
-from fpjax.experiments.scenario_file import read_scenario
-from fpjax.experiments.statistics import Summary
+from fpjax.experiments.plots.beams import plot_beams
+from fpjax.experiments.plots.summaries import plot_cdf, plot_means
+from fpjax.experiments.sweeps.applications import APPLICATIONS as _APPLICATIONS
+from fpjax.experiments.sweeps.engine import sweep
+from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning, register, registered
+from fpjax.experiments.sweeps.loading import load_draws, load_result
+from fpjax.experiments.sweeps.result import Point, SweepResult
+from fpjax.experiments.sweeps.scenario_file import read_scenario
+from fpjax.experiments.sweeps.statistics import Summary
 from fpjax.experiments.tuning import Tuning, tune
 
 for _application in _APPLICATIONS.values():

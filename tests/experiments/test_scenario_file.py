@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 from experiments.toy import SELECTION
 
-from fpjax.experiments import SweepError, experiment, read_scenario, register, sweep
+from fpjax.experiments import SweepError, read_scenario, register, sweep
+from fpjax.experiments.sweeps import experiment
 
 HERE = Path(__file__).parent
 TEXT = (HERE / "selection.toml").read_text(encoding="utf-8")

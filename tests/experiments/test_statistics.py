@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fpjax.experiments.statistics import Tally, digest
+from fpjax.experiments.sweeps.statistics import Tally, digest
 
 RNG = np.random.default_rng(0)
 SAMPLES = {

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fpjax.experiments.plots import new_axes
+from fpjax.experiments.plots.figure import new_axes
 from fpjax.files.atomic import atomic_write
 
 DIRECT = {"color": "C0"}

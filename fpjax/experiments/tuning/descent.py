@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from fpjax.experiments.plots import new_axes, save
+from fpjax.experiments.plots.figure import new_axes, save
 from fpjax.model.sets.base import Set
 from fpjax.solver.api import as_point
 from fpjax.solver.loop import select

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fpjax.experiments.plots import new_axes, save
+from fpjax.experiments.plots.figure import new_axes, save
 from fpjax.experiments.tuning.descent import Tuning, draws_from
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from typing import Any, Protocol
 
 import jax
 
-from fpjax.experiments.chunks import Job, Span, compute
-from fpjax.experiments.experiment import SweepError
+from fpjax.experiments.sweeps.experiment import SweepError
+from fpjax.experiments.sweeps.job import Job, Span, compute
 from fpjax.runtime.resources import cores, free_memory
 
 

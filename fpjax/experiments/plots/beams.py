@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpjax.apps import radar
-from fpjax.experiments.plots import new_axes, save
+from fpjax.experiments.plots.figure import new_axes, save
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fpjax.experiments.experiment import REQUIRED, Experiment, SweepError, unknown
+from fpjax.experiments.sweeps.experiment import REQUIRED, Experiment, SweepError, unknown
 from fpjax.files.units import parse_power
 
 MAX_DRAWS = 2**32 - 1

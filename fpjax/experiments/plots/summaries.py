@@ -1,15 +1,14 @@
-"""The two usual figures of a sweep. They need no display and leave pyplot's state alone."""
+"""The two usual figures of a sweep: its CDFs, and its means against a swept setting."""
 
 import itertools
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpjax.experiments.experiment import SweepError, unknown
-from fpjax.experiments.result import Point, SweepResult
-from fpjax.files.atomic import atomic_write
+from fpjax.experiments.plots.figure import new_axes, save
+from fpjax.experiments.sweeps.experiment import SweepError, unknown
+from fpjax.experiments.sweeps.result import Point, SweepResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -108,12 +107,6 @@ def _style(group: int, kind: int, groups: int) -> dict[str, Any]:
     return {"color": f"C{kind if groups == 1 else group}", "linestyle": _DASHES[kind % len(_DASHES)]}
 
 
-def new_axes() -> "Axes":
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=(7, 4.5), layout="constrained").subplots()
-
-
 def _finish(
     ax: "Axes",
     result: SweepResult,
@@ -137,12 +130,3 @@ def _finish(
     ax.set_title("\n".join([f"{result.scenario.draws:,} draws", *result.notes()]), fontsize="small")
     ax.grid(alpha=0.3)
     return save(ax, path)
-
-
-def save(ax: "Axes", path: str | os.PathLike[str] | None) -> "Figure":
-    """The figure of `ax`, written to `path` in the format of its suffix."""
-    figure: Any = ax.figure.figure
-    if path is not None:
-        with atomic_write(path) as file:
-            figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=150)
-    return figure

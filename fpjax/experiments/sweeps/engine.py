@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.experiments import limits
-from fpjax.experiments.chunks import Job, Span, Values, rehearse
-from fpjax.experiments.experiment import Experiment, SweepError, SweepWarning, find
-from fpjax.experiments.result import Collector, SweepResult
-from fpjax.experiments.scenario import MAX_DRAWS, Scenario, resolve, whole
-from fpjax.experiments.statistics import digest
-from fpjax.experiments.store import Store, open_for_writing
-from fpjax.experiments.workers import Workers, open_workers
+from fpjax.experiments.sweeps import sizing
+from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning, find
+from fpjax.experiments.sweeps.job import Job, Span, Values, rehearse
+from fpjax.experiments.sweeps.result import Collector, SweepResult
+from fpjax.experiments.sweeps.scenario import MAX_DRAWS, Scenario, resolve, whole
+from fpjax.experiments.sweeps.statistics import digest
+from fpjax.experiments.sweeps.store import Store, open_for_writing
+from fpjax.experiments.sweeps.workers import Workers, open_workers
 
 Progress = Callable[[int, int], object]
 
@@ -74,10 +74,10 @@ def _plan(experiment: Experiment, scenario: Scenario, pool: Workers, chunk_size:
     ways = math.ceil(pool.count() / len(points))
     for point in points:
         settings = scenario.settings | point
-        per_draw = limits.draw_memory(experiment, settings)
-        size = chunk_size or limits.choose_chunk_size(per_draw, memory, scenario.draws, ways)
+        per_draw = sizing.draw_memory(experiment, settings)
+        size = chunk_size or sizing.choose_chunk_size(per_draw, memory, scenario.draws, ways)
         size = min(size, scenario.draws)
-        limits.check_memory(per_draw, size, memory, f" at {scenario.describe(point)}" if point else "")
+        sizing.check_memory(per_draw, size, memory, f" at {scenario.describe(point)}" if point else "")
         largest = max(largest, per_draw * size)
         traced = {name: value for name, value in point.items() if isinstance(value, float)}
         fixed = {name: value for name, value in settings.items() if name not in traced}
@@ -170,7 +170,7 @@ class _Run:
             draws = self._scenario.draws
             alike = [point for point, job in enumerate(self._jobs) if job.fixed == shape]
             left = sum(max(0, draws - sum(each.draws for each in store.spans(point))) for point in alike)
-            limits.check_disk(store.folder, left * sum(each[0].nbytes for each in values.values()))
+            sizing.check_disk(store.folder, left * sum(each[0].nbytes for each in values.values()))
         # A model that fails on its first chunk leaves the folder free for the mended scenario.
         if not self._recorded:
             store.record()

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpjax.experiments.scenario import Scenario
-from fpjax.experiments.statistics import STATUS, Digest, Summary, Tally
+from fpjax.experiments.sweeps.scenario import Scenario
+from fpjax.experiments.sweeps.statistics import STATUS, Digest, Summary, Tally
 from fpjax.solver.solution import Status
 
 if TYPE_CHECKING:

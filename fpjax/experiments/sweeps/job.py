@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpjax.experiments.experiment import Experiment, SweepError, arguments
-from fpjax.experiments.statistics import Digest, digest
+from fpjax.experiments.sweeps.experiment import Experiment, SweepError, arguments
+from fpjax.experiments.sweeps.statistics import Digest, digest
 from fpjax.runtime.threads import compile_shared
 from fpjax.solver.solution import Status
 

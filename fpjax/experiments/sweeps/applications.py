@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from fpjax.apps import aoi, beamforming, energy, radar, secrecy, sum_rate
-from fpjax.experiments import problems
-from fpjax.experiments.experiment import Experiment, arguments
-from fpjax.experiments.problems import Settings
+from fpjax.experiments.sweeps import problems
+from fpjax.experiments.sweeps.experiment import Experiment, arguments
+from fpjax.experiments.sweeps.problems import Settings
 
 POWERS = ("noise", "eve_noise", "p_max", "circuit_power")
 

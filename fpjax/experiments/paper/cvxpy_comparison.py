@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from fpjax.apps import channels
-from fpjax.experiments.applications import APPLICATIONS
-from fpjax.experiments.experiment import arguments
-from fpjax.experiments.scenario import Scenario
+from fpjax.experiments.sweeps.applications import APPLICATIONS
+from fpjax.experiments.sweeps.experiment import arguments
+from fpjax.experiments.sweeps.scenario import Scenario
 
 COMPARED_DRAWS = {"secrecy": 10, "sum-rate": 10, "aoi": 10, "radar": 1}
 """The applications that have a CVXPY loop, and how many draws it is given by default."""

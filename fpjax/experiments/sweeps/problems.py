@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from fpjax.apps import channels, radar
-from fpjax.experiments.experiment import SweepError, unknown
-from fpjax.experiments.scenario import whole
+from fpjax.experiments.sweeps.experiment import SweepError, unknown
+from fpjax.experiments.sweeps.scenario import whole
 
 Settings = dict[str, Any]
 

@@ -16,9 +16,9 @@ from typing import Any
 import filelock
 import numpy as np
 
-from fpjax.experiments.chunks import Span, Values
-from fpjax.experiments.experiment import SweepError
-from fpjax.experiments.scenario import Scenario, freeze
+from fpjax.experiments.sweeps.experiment import SweepError
+from fpjax.experiments.sweeps.job import Span, Values
+from fpjax.experiments.sweeps.scenario import Scenario, freeze
 from fpjax.files.atomic import atomic_write
 
 FORMAT = 1

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from fpjax.experiments.experiment import Experiment, SweepError, arguments
+from fpjax.experiments.sweeps.experiment import Experiment, SweepError, arguments
 
 CHUNK_DRAWS = 8192
 CHUNK_BYTES = 256 * 2**20

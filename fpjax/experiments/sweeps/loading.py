@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.experiments.chunks import Values
-from fpjax.experiments.experiment import SweepError, SweepWarning, unknown
-from fpjax.experiments.result import Collector, SweepResult
-from fpjax.experiments.scenario import freeze
-from fpjax.experiments.statistics import digest
-from fpjax.experiments.store import Store, open_for_reading
+from fpjax.experiments.sweeps.experiment import SweepError, SweepWarning, unknown
+from fpjax.experiments.sweeps.job import Values
+from fpjax.experiments.sweeps.result import Collector, SweepResult
+from fpjax.experiments.sweeps.scenario import freeze
+from fpjax.experiments.sweeps.statistics import digest
+from fpjax.experiments.sweeps.store import Store, open_for_reading
 from fpjax.files.units import parse_power
 
 _RESUME = "Run the same sweep again to complete it."

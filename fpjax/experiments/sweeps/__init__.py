@@ -1,0 +1,1 @@
+"""Monte-Carlo sweeps: a scenario, the engine and its workers, the saved run and its statistics."""
