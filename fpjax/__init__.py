@@ -1,31 +1,47 @@
 """Multi-ratio fractional programming on JAX: write the ratios, get a batched, differentiable solver."""
 
 from importlib.metadata import version
+from typing import TYPE_CHECKING
 
-from fpjax import transforms
-from fpjax.model.evaluation import evaluate
-from fpjax.model.expression import Constraint, Expression
-from fpjax.model.functions import (
-    apply,
-    inverse,
-    largest,
-    log,
-    log1m,
-    log1p,
-    logdet1p,
-    matrix_ratio,
-    plain,
-    ratio,
-    smallest,
-    total,
-    trace,
-    trace_inverse,
-)
-from fpjax.model.sets import Ball, Box, Budget, Polytope, Projection, Simplex
-from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
-from fpjax.solver.checks.check import check
-from fpjax.solver.derivatives.unrolled import Schedule, Unrolled, unroll
-from fpjax.solver.solution import Solution, Status
+from fpjax import _lazy
+
+if TYPE_CHECKING:
+    from fpjax import transforms
+    from fpjax.model.evaluation import evaluate
+    from fpjax.model.expression import Constraint, Expression
+    from fpjax.model.functions import (
+        apply,
+        inverse,
+        largest,
+        log,
+        log1m,
+        log1p,
+        logdet1p,
+        matrix_ratio,
+        plain,
+        ratio,
+        smallest,
+        total,
+        trace,
+        trace_inverse,
+    )
+    from fpjax.model.sets import Ball, Box, Budget, Polytope, Projection, Simplex
+    from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
+    from fpjax.solver.checks.check import check
+    from fpjax.solver.derivatives.unrolled import Schedule, Unrolled, unroll
+    from fpjax.solver.solution import Solution, Status
+else:
+    __getattr__, __dir__ = _lazy.exports(
+        __name__,
+        ".model.evaluation",
+        ".model.expression",
+        ".model.functions",
+        ".model.sets",
+        ".solver.api",
+        ".solver.checks.check",
+        ".solver.derivatives.unrolled",
+        ".solver.solution",
+    )
 
 __version__ = version("fpjax")
 

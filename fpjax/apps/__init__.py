@@ -1,1 +1,1 @@
-"""Ready-made applications."""
+"""Ready-made applications. `catalogue` lists them, and `declaration` says how to describe one."""

@@ -1,7 +1,7 @@
 """What the power-control applications share: interfering links, their starts, and their search baselines."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.apps import _inputs
-from fpjax.apps._inputs import Input
+from fpjax.apps import _arguments, rules
+from fpjax.apps._arguments import Arguments, Checked
+from fpjax.apps.declaration import Application, Input, Unit
 from fpjax.model.expression import Expression
 from fpjax.model.functions import ratio
 from fpjax.model.sets import Box
@@ -23,6 +24,7 @@ SHARES = Box(0.0, 1.0)
 """The variable is each link's share of its power limit."""
 MOST_STARTS = 32
 MOST_LINKS = 4096
+_POWERS = Input("powers", ("link",), Unit.POWER, "The powers to evaluate.", rule=rules.POWER)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -59,33 +61,16 @@ class Receivers(NamedTuple):
         return ratio(self.signal(share), self.interference(share))
 
 
-def link_inputs(gain: Any, noise: Any, p_max: Any, weights: Any) -> dict[str, Input | None]:
-    """The arguments that every power-control application takes, checked."""
-    gain = _inputs.as_array(gain, "gain", allow_complex=True)
-    shape = np.shape(gain)
-    if len(shape) < 2 or shape[-1] != shape[-2] or not shape[-1]:
-        raise ValueError(
-            f"gain must have shape [..., links, links], indexed [receiver, transmitter]; got {shape}. "
-            "If the draws are on the last axis, move them first with np.moveaxis(gain, -1, 0)."
-        )
-    links = shape[-1]
-    if links > MOST_LINKS:
+def read(application: Application, given: Mapping[str, Any]) -> Arguments:
+    """The arguments of a power-control function, checked; `powers` are those to be evaluated."""
+    gain = _arguments.as_array(given["gain"], "gain", allow_complex=True)
+    shape = getattr(gain, "shape", ())
+    if len(shape) > 1 and (links := shape[-1]) == shape[-2] > MOST_LINKS:
         raise ValueError(
             f"gain has {links} links, above the limit of {MOST_LINKS}; one draw would need about "
             f"{64 * links**2 / 2**30:.1f} GiB. Split the network into clusters."
         )
-    return {
-        "gain": Input(gain, 2, _inputs.GAIN),
-        "noise": _inputs.one_each(noise, "noise", links, "link", _inputs.NOISE),
-        "p_max": _inputs.one_each(p_max, "p_max", links, "link", _inputs.POWER),
-        "weights": None
-        if weights is None
-        else _inputs.one_each(weights, "weights", links, "link", _inputs.NONNEGATIVE),
-    }
-
-
-def link_count(inputs: dict[str, Any]) -> int:
-    return inputs["gain"].array.shape[-1]
+    return _arguments.read((*application.inputs, _POWERS), {**given, "gain": gain})
 
 
 @dataclass(frozen=True)
@@ -114,21 +99,20 @@ class Search:
 
 
 def read_search(
-    links: int, x0: Any, starts: Any, seed: int, options: Options
+    arguments: Arguments, starts: Any, seed: int, options: Options
 ) -> tuple[Search, dict[str, Any]]:
-    """The settings for `starts=` and `x0=`, and the inputs that they add."""
+    """The settings of a solve, and its arrays with any that `starts=` gives."""
+    links, arrays = arguments.sizes["link"], arguments.arrays
     auto = isinstance(starts, str) and starts == "auto"
     points, random = read_starts(starts, auto=1)
     if points is not None:
-        points = _inputs.as_array(starts, "starts")
+        points = _arguments.as_array(starts, "starts")
         if points.ndim < 2 or points.shape[-1] != links:
             raise ValueError(
                 f"starts must be 'auto', a count, or powers [..., starts, {links}]; got {points.shape}."
             )
-    return Search(options, auto and x0 is None, random, seed), {
-        "x0": None if x0 is None else _inputs.one_each(x0, "x0", links, "link", _inputs.FINITE),
-        "starts": None if points is None else Input(points, 2, _inputs.FINITE),
-    }
+        arrays = arrays | {"starts": Checked(points, 2, rules.FINITE)}
+    return Search(options, auto and "x0" not in arrays, random, seed), arrays
 
 
 def at_least(rates: Expression, min_rate: Array) -> Any:

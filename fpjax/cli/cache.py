@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from pathlib import Path
 
 import platformdirs
 
@@ -19,3 +20,27 @@ def settings() -> dict[str, object]:
             found["jax_compilation_cache_dir"] = platformdirs.user_cache_dir("fpjax", appauthor=False)
             found["jax_compilation_cache_max_size"] = _MOST_BYTES
     return {name: value for name, value in found.items() if name.upper() not in os.environ}
+
+
+def repair(folder: Path, ours: bool) -> None:
+    """Mend entries that lack their time stamp, as after a kill. One of them stops JAX from adding any more.
+
+    JAX writes the stamp last, so such an entry may be cut short, and in our own folder it is removed. In the
+    user's it may be whole and from a time without a size limit, so it gets the oldest stamp.
+    """
+    import filelock
+
+    def unstamped() -> list[Path]:
+        names = set(os.listdir(folder))
+        entries = (name.removesuffix("-cache") for name in names if name.endswith("-cache"))
+        return [folder / key for key in entries if f"{key}-atime" not in names]
+
+    with contextlib.suppress(OSError):
+        if unstamped():
+            # JAX's own lock: another process may be between the two files.
+            with filelock.FileLock(folder / ".lockfile", timeout=10):
+                for key in unstamped():
+                    if ours:
+                        Path(f"{key}-cache").unlink()
+                    else:
+                        Path(f"{key}-atime").touch()

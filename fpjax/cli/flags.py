@@ -1,69 +1,13 @@
-"""The flag of each keyword, defined once for `solve` and `simulate`."""
+"""Make flags: one for each declared input, and those that several commands share."""
 
 from pathlib import Path
 from typing import Any
 
 import click
 
+from fpjax.apps.declaration import OPTIONS, REQUIRED, Application, Input, Unit
 from fpjax.cli import values
-from fpjax.cli.values import ANGLE, ANGLES, COUNT, COUNTS, NUMBER, NUMBERS, POWERS, RATIO
-from fpjax.experiments.paper.cvxpy_comparison import COMPARED_DRAWS
-from fpjax.experiments.sweeps.experiment import unknown
-from fpjax.solver.problem import INNER_SOLVERS, METHODS
 
-
-def _choice(*names: str) -> click.Choice[str]:
-    return click.Choice(names, case_sensitive=False)
-
-
-FLAGS: dict[str, tuple[click.ParamType, str]] = {
-    "links": (COUNT, "Transmitter-receiver pairs."),
-    "eavesdroppers": (COUNT, "Eavesdropper k listens to link k."),
-    "cells": (COUNT, "Base stations."),
-    "users_per_cell": (COUNT, "Users of each base station."),
-    "radars": (COUNT, "Radars that share the band."),
-    "sources": (COUNT, "Sources, in order of priority."),
-    "n_tx": (COUNTS, "Transmit antennas."),
-    "n_rx": (COUNTS, "Receive antennas."),
-    "streams": (COUNT, "Streams for each user."),
-    "samples": (COUNT, "The length of each waveform."),
-    "noise": (POWERS, "Noise power at the receivers."),
-    "eve_noise": (POWERS, "Noise power at the eavesdroppers."),
-    "p_max": (POWERS, "Each transmitter's power limit."),
-    "circuit_power": (POWERS, "Static power; one value is the network's for global, else each link's."),
-    "inefficiency": (NUMBERS, "Power drawn for each unit sent."),
-    "metric": (_choice("global", "sum", "min"), "The network's efficiency, or the links' sum or least."),
-    "weights": (NUMBERS, "Weights in the objective."),
-    "min_rate": (NUMBERS, "Each link's least rate in bit/s/Hz; -inf for no limit."),
-    "serving": (COUNTS, "Each user's base station, from 0; by default the strongest."),
-    "service_rate": (NUMBER, "The server's rate."),
-    "power": (NUMBER, "The exponent of each age in the objective."),
-    "spread": (NUMBER, "Each draw multiplies each weight by a factor uniform on 1 ± spread."),
-    "angles": (ANGLES, "The target's direction from each radar's broadside: radians, or 30deg."),
-    "reflection": (values.AMPLITUDES, "Echo amplitudes: one, or M×M row by row, such as 0.3+0.4i."),
-    "conjugate_tx": (click.BOOL, "Conjugate the transmit steering vector."),
-    "max_angle": (ANGLE, "Angles are uniform within ± this: radians, or 60deg."),
-    "channel": (_choice("rayleigh", "rician", "hexagonal"), "Fading alone, or cells with path loss."),
-    "direct": (RATIO, "Mean power gain of a wanted path: linear, or -3dB."),
-    "cross": (RATIO, "Mean power gain of an interfering path."),
-    "eve_direct": (RATIO, "Mean gain to an eavesdropper from the link that it listens to."),
-    "eve_cross": (RATIO, "Mean gain to an eavesdropper from the other links."),
-    "k_factor": (RATIO, "Rician: line-of-sight over scattered power."),
-    "site_distance": (NUMBER, "Hexagonal: metres between base stations."),
-    "min_distance": (NUMBER, "Hexagonal: least metres from a user to its base station."),
-    "loss_at_1km_db": (NUMBER, "Hexagonal: path loss at 1 km."),
-    "exponent": (NUMBER, "Hexagonal: path-loss exponent."),
-    "shadowing_db": (NUMBER, "Hexagonal: standard deviation of the shadowing."),
-    "x0": (NUMBERS, "The point to start from; it means one start."),
-    "starts": (values.STARTS, "A set of good starts, or the usual one and N-1 random ones."),
-    "seed": (COUNT, "The seed of the random starts."),
-    "method": (_choice(*METHODS), "direct and dual are the paper's algorithms."),
-    "inner": (_choice(*INNER_SOLVERS), "The solver of each surrogate."),
-    "tol": (NUMBER, "The stationarity residual that counts as converged.  [default: 1e-6]"),
-    "max_iter": (COUNT, "The most iterations from one start."),
-    "history": (click.BOOL, "Add the objective at each iteration to --json and --out."),
-    "baselines": (click.BOOL, "Compute the baselines too."),
-}
 UNITS = (
     "A POWER is a number in any one unit, or has a unit (-10dBm, 0.1mW, 2W) and is then taken in mW. "
     "[,...] marks a flag that takes one value for all, or a list such as 1,2,0.5."
@@ -75,18 +19,56 @@ def spelled(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
-def flag(keyword: str, default: str | None = None) -> click.Option:
-    """The option for a keyword. It gives None when it is left out; `default` is only shown."""
-    kind, text = FLAGS[keyword]
-    text += f"  [default: {default}]" if default else ""
-    name = spelled(keyword)
-    if kind is click.BOOL:
+def has_flag(application: Application, declared: Input) -> bool:
+    """Whether an input can be typed. A list cannot show the sizes of a matrix that nothing else gives."""
+    return not declared.is_channel and (declared is not application.main or len(declared.axes) < 2)
+
+
+def flag(declared: Input, default: Any) -> click.Option:
+    """The option for an input. It gives None when it is left out; `default` is only shown."""
+    name, kind, text = spelled(declared.name), values.kind(declared), declared.help
+    if not (default is None or default is False or default is REQUIRED):
+        text += f"  [default: {values.written(default)}]"
+    if declared.unit is Unit.SWITCH:
+        # A file may switch an input on, so the flag must be able to switch it off.
+        both = default or declared not in OPTIONS
         return click.Option(
-            [f"{name}/--no-{name[2:]}" if default == "True" else name], is_flag=True, default=None, help=text
+            [f"{name}/--no-{name[2:]}" if both else name], is_flag=True, default=None, help=text
         )
     return click.Option(
         [name], type=kind, metavar=kind.name if isinstance(kind, values.Value) else None, help=text
     )
+
+
+def file_flags(application: Application, main: Input) -> list[click.Option]:
+    """The flags that say how to read a file."""
+
+    def option(name: str, metavar: str | None, text: str, **more: Any) -> click.Option:
+        return click.Option([spelled(name)], metavar=metavar, help=text, **more)
+
+    orders = {Unit.GAIN: "rx,tx,batch", Unit.CHANNEL: "tx_ant,user,batch, or sionna or deepmimo"}
+    order = orders.get(main.unit, ",".join((*main.axes, "batch")))
+    options = [
+        option("var", "NAME", "The variable to read, such as H, s.H or 'H{2}'."),
+        option("axes", "A,B,...", f"Its axes in order, such as {order}."),
+    ]
+    if main.is_channel:
+        kinds = values.choice("amplitude", "power", "db")
+        options.append(option("values", None, "What its real numbers are.", type=kinds))
+    if any(each.name == "eve_gain" for each in application.inputs):
+        options += [
+            option("eve_file", "FILE", "The file of the eavesdroppers' gains, if it is another."),
+            option("eve_var", "NAME", "Their variable."),
+            option("eve_axes", "A,B,...", "Their axes, if they are not the gain's."),
+        ]
+    return [
+        *options,
+        option("take", "KEY=VAR", "Read a keyword from a variable, as in noise=sigma.", multiple=True),
+        option("decimal", ".|,", "Text: the decimal mark."),
+        option("encoding", "NAME", "Text: the encoding."),
+        option("skip_rows", "N", "Text: lines above the numbers.", type=values.COUNT),
+        option("skip_columns", "N", "Text: columns of labels.", type=values.COUNT),
+    ]
 
 
 def given(parameters: dict[str, Any]) -> dict[str, Any]:
@@ -98,6 +80,10 @@ def given(parameters: dict[str, Any]) -> dict[str, Any]:
 
 def json_flag() -> click.Option:
     return click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object and nothing else.")
+
+
+def out_flag(metavar: str, text: str, **more: Any) -> click.Option:
+    return click.Option(["--out"], type=click.Path(path_type=Path), metavar=metavar, help=text, **more)
 
 
 def plot_flag(shows: str) -> click.Option:
@@ -117,34 +103,12 @@ def plot_path(plot: str | None, app: str, out: Path | None = None) -> Path | Non
     return path
 
 
-def compare_flags() -> list[click.Option]:
-    usual = f"{COMPARED_DRAWS['secrecy']}, or {COMPARED_DRAWS['radar']} for radar"
+def compare_flags(usual: object = "the application's") -> list[click.Option]:
     return [
         click.Option(
-            ["--compare"], type=_choice("cvxpy"), help="Run the paper's CVXPY loop on the first draws."
+            ["--compare"], type=values.choice("cvxpy"), help="Run the paper's CVXPY loop on the first draws."
         ),
         click.Option(
             ["--compare-draws"], type=click.IntRange(1), metavar="N", help=f"How many.  [default: {usual}]"
         ),
     ]
-
-
-class Applications(click.Group):
-    """A command for each application, in order. `sum_rate` is `sum-rate`."""
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        found = self.commands.get(cmd_name.lower().replace("_", "-"))
-        return found or ctx.fail(unknown("application", cmd_name, self.commands))
-
-
-SUMMARIES = {
-    "secrecy": "Power control for the sum of secrecy rates.",
-    "sum-rate": "Power control for the weighted sum rate.",
-    "energy": "Power control for energy efficiency.",
-    "beamforming": "Multi-cell MIMO beamforming for the weighted sum rate.",
-    "radar": "Waveforms that minimise several radars' Cramér-Rao bounds.",
-    "aoi": "Rate control for the age of information.",
-}

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import click
-import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from fpjax.experiments.paper.cvxpy_comparison import most_steps
+from fpjax.cli.values import written
 
 
 class NoAnswer(click.ClickException):
@@ -46,19 +45,8 @@ def show_rows(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     show(table)
 
 
-def written(value: Any, digits: int = 6) -> str:
-    """A number, text or list as a flag would take it."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return ",".join(written(each, digits) for each in value)
-    return (
-        f"{value:.{digits}g}" if isinstance(value, float | complex) else "" if value is None else str(value)
-    )
-
-
-def announce_comparison(app: str) -> None:
-    say(f"Running the CVXPY loop, for up to {most_steps(app):,} steps a draw...", err=True)
+def announce_comparison(steps: int) -> None:
+    say(f"Running the CVXPY loop, for up to {steps:,} steps a draw...", err=True)
 
 
 def show_comparison(comparison: Mapping[str, Any], where: str = "") -> None:

@@ -13,13 +13,12 @@ import click
 import fpjax
 from fpjax.cli import cache
 
-# Each is imported only to run it, which keeps `fpjax --help` quick.
 _COMMANDS = {
-    "simulate": ("simulate", "Solve many random problems, and summarise them beside baselines."),
-    "solve": ("solve", "Solve your own channels from a file, or one problem given by flags."),
-    "sweep": ("simulate", "Run the scenario in a TOML file."),
-    "tune": ("studies", "Tune a design by gradient descent through the solver."),
-    "reproduce": ("studies", "Compute the paper's figures, beside its published values."),
+    "simulate": "Solve many random problems, and summarise them beside baselines.",
+    "solve": "Solve your own channels from a file, or one problem given by flags.",
+    "sweep": "Run the scenario in a TOML file.",
+    "tune": "Tune a design by gradient descent through the solver.",
+    "reproduce": "Compute the paper's figures, beside its published values.",
 }
 _INTERRUPTED = 130
 
@@ -35,11 +34,12 @@ class _Program(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             ctx.fail(f"No such command {cmd_name!r}. The commands are {', '.join(_COMMANDS)}.")
-        return getattr(importlib.import_module(f"fpjax.cli.{_COMMANDS[cmd_name][0]}"), cmd_name)
+        # Imported only now, which keeps `fpjax --help` quick.
+        return getattr(importlib.import_module("fpjax.cli.commands"), cmd_name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl([(name, summary) for name, (_, summary) in _COMMANDS.items()])
+            formatter.write_dl(list(_COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -121,8 +121,7 @@ def _unraisable(event: Any) -> None:
 
 @click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(fpjax.__version__, prog_name="fpjax", message="%(prog)s %(version)s")
-@click.pass_obj
-def main(own_process: bool) -> None:
+def main() -> None:
     """Multi-ratio fractional programming: power control, beamforming, radar and age of information.
 
     \b
@@ -131,9 +130,3 @@ def main(own_process: bool) -> None:
       fpjax solve sum-rate channels.mat --noise -100dBm --p-max 2W --out powers.mat
       fpjax solve aoi --sources 10
     """
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    if own_process:
-        for name, value in cache.settings().items():
-            jax.config.update(name, value)

@@ -6,38 +6,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from fpjax.cli.printing import say, show_rows, written
-from fpjax.experiments.sweeps.applications import APPLICATIONS, answer
+from fpjax.apps.declaration import Application
+from fpjax.cli.printing import say, show_rows
+from fpjax.cli.values import written
+from fpjax.experiments.sweeps.applications import answer
 from fpjax.experiments.sweeps.result import explain
 from fpjax.experiments.sweeps.statistics import summarise
 
 Fields = dict[str, Any]
 
-# What each row of a single draw's table is, and the heading of each field that has a value for it.
-_COLUMNS = {
-    "secrecy": ("link", {"x": "power", "rates": "secrecy rate", "clipped_rates": "clipped"}),
-    "sum-rate": ("link", {"x": "power", "rates": "rate"}),
-    "energy": ("link", {"x": "power", "rates": "rate", "efficiencies": "efficiency"}),
-    "beamforming": ("user", {"serving": "base station", "rates": "rate"}),
-    "radar": ("radar", {"bounds": "bound (rad²)"}),
-    "aoi": ("source", {"x": "rate", "ages": "age"}),
-}
-_ALSO = {"clipped_value": "clipped at zero for each link", "bits_per_joule": "in bit/J/Hz"}
 _MOST_DRAWS, _MOST_ROWS = 10, 30
 
 
-def fields(app: str, result: Any, unit: str | None) -> tuple[Fields, list[str]]:
+def fields(application: Application, result: Any, unit: str | None) -> tuple[Fields, list[str]]:
     """A result's arrays by name, and a line for each status but "converged"."""
     result = jax.device_get(result)
     found = {"value": None} | {name: each for name, each in vars(result).items() if each is not None}
     found["status"] = result.status.name
-    found |= {name: answer(result, name) for name in ("value", "clipped_value") if name in found}
+    found |= {name: answer(result, name) for name in ("value", *application.also) if name in found}
     if multipliers := found.pop("multipliers"):
         found["multipliers"] = multipliers[0]
     if "history" in found:
         found["history"] = result.history[..., : result.iterations.max(initial=0) + 1]
-    if app == "energy" and unit == "mW":
-        found["bits_per_joule"] = 1000 * answer(result)
+    if unit == "mW":
+        found |= {name: factor * answer(result) for name, factor in application.in_watts.items()}
     return found, explain(Counter(np.ravel(result.status.code).tolist()))
 
 
@@ -50,45 +42,44 @@ def summary(found: Fields) -> dict[str, Any]:
     }
 
 
-def show(app: str, found: Fields, unit: str | None, spaced: bool) -> None:
-    label = APPLICATIONS[app].label.replace("per mW", f"per {unit or 'unit of power'}")
+def show(application: Application, found: Fields, unit: str | None, spaced: bool) -> None:
+    label = application.label.replace("per mW", f"per {unit or 'unit of power'}")
     label = "\n" * spaced + label
     if found["value"].size == 1:
-        _show_one(app, label, found, unit)
+        _show_one(application, label, found, unit)
     elif found["value"].size:
-        _show_batch(label, found)
+        _show_batch(application, label, found)
 
 
-def _show_one(app: str, label: str, found: Fields, unit: str | None) -> None:
+def _show_one(application: Application, label: str, found: Fields, unit: str | None) -> None:
     one = {name: np.ravel(each) for name, each in found.items() if not isinstance(each, list)}
     say(f"{label}: {written(one['value'][0], 9)}")
-    for name in (name for name in _ALSO if name in one):
-        say(f"{_ALSO[name]}: {written(one[name][0], 9)}")
+    for name in (name for name in application.also if name in one):
+        say(f"{application.also[name]}: {written(one[name][0], 9)}")
     status, iterations, residual = (one[name][0] for name in ("status", "iterations", "residual"))
     say(f"status: {status}, after {iterations} iterations; residual {residual:.1e}\n")
-    item, columns = _COLUMNS[app]
+    item, columns, solution, first = application.table
     headings = [
         f"{heading} ({unit})" if heading == "power" and unit else heading for heading in columns.values()
     ]
     rows = list(zip(*(one[name] for name in columns), strict=True))
-    first = 1 if app == "radar" else 0  # As the plot numbers them.
     show_rows([item, *headings], [(index, *row) for index, row in enumerate(rows[:_MOST_ROWS], first)])
     if len(rows) > _MOST_ROWS:
         say(f"... {len(rows) - _MOST_ROWS:,} more; --out FILE or --json gives them all.")
     elif "x" not in columns:
-        say("--out FILE or --json gives the " + ("waveforms." if app == "radar" else "beams."))
+        say(f"--out FILE or --json gives the {solution}.")
 
 
-def _show_batch(label: str, found: Fields) -> None:
+def _show_batch(application: Application, label: str, found: Fields) -> None:
     draws = found["value"].size
     say(f"{label}: {draws:,} draws, of which {found['converged'].sum():,} converged\n")
     rows = []
-    for name in (name for name in ("value", *_ALSO) if name in found):
+    for name in (name for name in ("value", *application.also) if name in found):
         each = summarise(found[name])
         half = f"±{each.interval()[1] - each.mean:.2g}"
         rows.append(
             (
-                _ALSO.get(name, "optimised"),
+                application.also.get(name, "optimised"),
                 each.mean,
                 half,
                 *(float(f"{each.percentile(p):.4g}") for p in (5, 50, 95)),

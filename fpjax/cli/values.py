@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import click
+import numpy as np
 
+from fpjax.apps.declaration import Input, Unit
 from fpjax.files.units import ASCII_MINUS, parse_power
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -99,6 +101,17 @@ def _starts(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
+def written(value: Any, digits: int = 6) -> str:
+    """A number, text or list as a flag would take it."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return ",".join(written(each, digits) for each in value)
+    return (
+        f"{value:.{digits}g}" if isinstance(value, float | complex) else "" if value is None else str(value)
+    )
+
+
 def milliwatts(written: str | tuple[str, ...]) -> Any:
     """The value of a power flag. A bare number is unchanged."""
     return tuple(map(parse_power, written)) if isinstance(written, tuple) else parse_power(written)
@@ -109,10 +122,27 @@ def has_unit(written: str | tuple[str, ...]) -> set[bool]:
     return {item[-1].isalpha() for item in (written if isinstance(written, tuple) else (written,))}
 
 
-COUNT, COUNTS = Value("N", _count), Value("N", _count, several=True)
-NUMBER, NUMBERS = Value("X", _number), Value("X", _number, several=True)
-ANGLE, ANGLES = Value("ANGLE", _angle), Value("ANGLE", _angle, several=True)
-POWERS = Value("POWER", _power, several=True)
-RATIO = Value("RATIO", _ratio)
-AMPLITUDES = Value("Z", _amplitude, several=True)
-STARTS = Value("auto|N", _starts)
+_READERS: dict[Unit, tuple[str, Callable[[str], Any]]] = {
+    Unit.NUMBER: ("X", _number),
+    Unit.POWER: ("POWER", _power),
+    Unit.RATIO: ("RATIO", _ratio),
+    Unit.ANGLE: ("ANGLE", _angle),
+    Unit.AMPLITUDE: ("Z", _amplitude),
+    Unit.INDEX: ("N", _count),
+    Unit.COUNT: ("N", _count),
+    Unit.STARTS: ("auto|N", _starts),
+}
+COUNT, NUMBER = Value(*_READERS[Unit.COUNT]), Value(*_READERS[Unit.NUMBER])
+
+
+def choice(*names: str) -> click.Choice[str]:
+    return click.Choice(names, case_sensitive=False)
+
+
+def kind(declared: Input) -> click.ParamType:
+    """How the text for an input is read. One with axes takes a list."""
+    if declared.unit is Unit.SWITCH:
+        return click.BOOL
+    if declared.unit is Unit.CHOICE:
+        return choice(*declared.choices)
+    return Value(*_READERS[declared.unit], several=bool(declared.axes))

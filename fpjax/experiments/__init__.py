@@ -1,19 +1,36 @@
 """Monte-Carlo sweeps, tuning and figures."""
 
-from fpjax.experiments.paper import reproduce
-from fpjax.experiments.plots.beams import plot_beams
-from fpjax.experiments.plots.summaries import plot_cdf, plot_means
-from fpjax.experiments.sweeps.applications import APPLICATIONS as _APPLICATIONS
-from fpjax.experiments.sweeps.engine import sweep
-from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning, register, registered
-from fpjax.experiments.sweeps.loading import load_draws, load_result
-from fpjax.experiments.sweeps.result import Point, SweepResult
-from fpjax.experiments.sweeps.scenario_file import read_scenario
-from fpjax.experiments.sweeps.statistics import Summary
-from fpjax.experiments.tuning import Tuning, tune
+from typing import TYPE_CHECKING
 
-for _application in _APPLICATIONS.values():
-    register(_application.experiment())
+from fpjax import _lazy
+
+if TYPE_CHECKING:
+    from fpjax.experiments.paper import reproduce
+    from fpjax.experiments.plots.beams import plot_beams
+    from fpjax.experiments.plots.summaries import plot_cdf, plot_means
+    from fpjax.experiments.sweeps.engine import sweep
+    from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning
+    from fpjax.experiments.sweeps.loading import load_draws, load_result
+    from fpjax.experiments.sweeps.registry import register, registered
+    from fpjax.experiments.sweeps.result import Point, SweepResult
+    from fpjax.experiments.sweeps.scenario_file import read_scenario
+    from fpjax.experiments.sweeps.statistics import Summary
+    from fpjax.experiments.tuning import Tuning, tune
+else:
+    __getattr__, __dir__ = _lazy.exports(
+        __name__,
+        ".paper",
+        ".plots.beams",
+        ".plots.summaries",
+        ".sweeps.engine",
+        ".sweeps.experiment",
+        ".sweeps.registry",
+        ".sweeps.loading",
+        ".sweeps.result",
+        ".sweeps.scenario_file",
+        ".sweeps.statistics",
+        ".tuning",
+    )
 
 __all__ = [
     "Experiment",

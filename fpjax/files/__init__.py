@@ -1,15 +1,32 @@
 """Channel files in, result files out."""
 
-from fpjax.files.adapters import from_deepmimo, from_sionna, power_gain
-from fpjax.files.channels import read_channel, read_gain
-from fpjax.files.errors import FileError
-from fpjax.files.inputs import Inputs, read_inputs
-from fpjax.files.reader import list_variables, read_array
-from fpjax.files.results import to_json, write_results
-from fpjax.files.scenes import read_scene
-from fpjax.files.table import TextOptions
-from fpjax.files.units import parse_power
-from fpjax.files.variables import Variable
+from typing import TYPE_CHECKING
+
+from fpjax import _lazy
+
+if TYPE_CHECKING:
+    from fpjax.files.adapters import from_deepmimo, from_sionna, power_gain
+    from fpjax.files.channels import read_channel, read_gain
+    from fpjax.files.errors import FileError
+    from fpjax.files.inputs import Inputs, read_inputs, read_scene
+    from fpjax.files.reader import list_variables, read_array
+    from fpjax.files.results import to_json, write_results
+    from fpjax.files.table import TextOptions
+    from fpjax.files.units import parse_power
+    from fpjax.files.variables import Variable
+else:
+    __getattr__, __dir__ = _lazy.exports(
+        __name__,
+        ".adapters",
+        ".channels",
+        ".errors",
+        ".inputs",
+        ".reader",
+        ".results",
+        ".table",
+        ".units",
+        ".variables",
+    )
 
 __all__ = [
     "FileError",

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpjax.apps.catalogue import applications
 from fpjax.files.axes import (
     CHANNEL,
     GAIN,
@@ -21,11 +22,6 @@ from fpjax.files.reader import Contents, FilePath, last_name, open_file
 from fpjax.files.table import TextOptions
 from fpjax.files.variables import Variable, format_shape
 
-# The applications' keywords that a file can supply.
-KEYWORDS = frozenset(
-    {"gain", "eve_gain", "channel", "noise", "eve_noise", "p_max", "weights", "min_rate", "serving"}
-    | {"circuit_power", "inefficiency"}
-)
 VALUES = ("amplitude", "power", "db")
 _DECIBELS = re.compile(r"(?<![A-Za-z])(?i:dbm?)(?![A-Za-z])|dB")
 
@@ -80,6 +76,12 @@ def read_channel(
         return as_channel(contents, choose(contents, "channel", var), axes, values).array
 
 
+def keywords() -> frozenset[str]:
+    """The names of the inputs that may lie beside a gain or a channel, and so are not taken for one."""
+    on_channels = (each for each in applications().values() if each.main and each.main.is_channel)
+    return frozenset(declared.name for each in on_channels for declared in each.inputs)
+
+
 def choose(contents: Contents, keyword: str, var: str | None) -> Variable:
     """The variable that the caller names, or the one named `keyword`, or the only matrix."""
     if var is not None:
@@ -89,7 +91,11 @@ def choose(contents: Contents, keyword: str, var: str | None) -> Variable:
     named = [
         v for v in contents.variables.values() if last_name(v) == keyword and v.numeric and not v.stacked
     ]
-    return named[0] if len(named) == 1 else contents.only_matrix(besides=KEYWORDS - {"gain", "channel"})
+    return (
+        named[0]
+        if len(named) == 1
+        else contents.only_matrix(besides=keywords() - {"gain", "channel", keyword})
+    )
 
 
 def in_library_order(contents: Contents, variable: Variable, *keywords: str) -> bool:

@@ -58,7 +58,7 @@ def _dataset(name: str, dataset: h5py.Dataset) -> list[Variable]:
     if dataset.external:
         return [Variable(name, dataset.shape, "data kept in another file")]
     if h5py.check_string_dtype(dataset.dtype):
-        return [Variable(name, dataset.shape, "text")]
+        return [Variable(name, dataset.shape, "text", load=lambda: np.asarray(dataset.asstr()[()]))]
     return _typed(name, dataset.shape, dataset.dtype, lambda: dataset[()])
 
 
@@ -117,10 +117,12 @@ def _matlab(name: str, node: Any) -> list[Variable]:
     if matlab_class == "cell":
         references, file = _references(name, node), node.file
         return collection(name, shape, "{}", lambda prefix, index: _matlab(prefix, file[references[index]]))
-    if matlab_class and matlab_class not in _MATLAB_NUMBERS:
-        return [Variable(name, shape, "text" if matlab_class == "char" else "MATLAB object")]
     if node.external:
         return _dataset(name, node)
+    if matlab_class == "char":
+        return [Variable(name, shape, "text", load=lambda: np.array(list(map(chr, node[()].T.ravel()))))]
+    if matlab_class and matlab_class not in _MATLAB_NUMBERS:
+        return [Variable(name, shape, "MATLAB object")]
     return _typed(name, shape, node.dtype, lambda: node[()].T)
 
 

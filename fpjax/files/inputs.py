@@ -1,25 +1,21 @@
-"""All of an application's arrays from one file."""
+"""All of an application's inputs from one file, as the application declares them."""
 
 import dataclasses
-import math
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
-from fpjax.files.axes import GAIN, Axes, AxesError, Names, parse_axes
-from fpjax.files.channels import KEYWORDS, Reading, as_channel, as_gain, choose, in_library_order
+from fpjax.apps.catalogue import applications
+from fpjax.apps.declaration import Input, Unit
+from fpjax.files.axes import Axes
+from fpjax.files.channels import Reading, as_channel, as_gain, choose
+from fpjax.files.eavesdroppers import Like, as_eve_gain, eve_variable
 from fpjax.files.errors import FileError, option
+from fpjax.files.keywords import Layout, beside, read_keyword, read_main
 from fpjax.files.reader import Contents, FilePath, last_name, open_file
 from fpjax.files.table import TextOptions
-from fpjax.files.variables import Variable, format_shape
-
-# The keywords of each application that a file may supply besides its channel.
-_PARAMETERS = {
-    "secrecy": ("noise", "eve_noise", "p_max", "weights", "min_rate"),
-    "sum_rate": ("noise", "p_max", "weights", "min_rate"),
-    "energy": ("noise", "p_max", "circuit_power", "inefficiency"),
-    "beamforming": ("noise", "p_max", "weights", "serving"),
-}
+from fpjax.files.variables import Variable
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +28,7 @@ class Inputs:
         notes: One line for each array, saying where it came from and how it was read.
     """
 
-    arrays: dict[str, np.ndarray]
+    arrays: dict[str, Any]
     batch_shape: tuple[int, ...]
     notes: tuple[str, ...]
 
@@ -55,7 +51,7 @@ def read_inputs(
 
     Args:
         path: A .mat, .npz, .npy, HDF5 or text file.
-        app: `secrecy`, `sum_rate`, `energy` or `beamforming`.
+        app: The application, such as `secrecy` or `sum_rate`.
         var, axes, values, text: As for `read_gain` and `read_channel`. `values` also holds for the
             eavesdroppers' gains; noise, power limits and weights are always linear.
         eve_file: The file of the eavesdroppers' gains, if it is not `path`.
@@ -68,58 +64,51 @@ def read_inputs(
     Raises:
         FileError: The file cannot be read or leaves doubt. The message names the option that settles it.
     """
+    readable = {name.replace("-", "_"): each for name, each in applications().items() if each.main}
     app = app.replace("-", "_")
-    if app not in _PARAMETERS:
-        raise FileError(f"{app!r} does not take a channel file. Those that do: {', '.join(_PARAMETERS)}.")
-    take = dict(take or {})
-    if unknown := sorted(set(take) - set(_PARAMETERS[app])):
-        raise FileError(f"{option('take')} names {unknown[0]!r}; {app} has {', '.join(_PARAMETERS[app])}.")
-    if app != "secrecy" and (eve_file or eve_var or eve_axes):
+    if app not in readable:
+        raise FileError(f"{app!r} does not take a file. Those that do: {', '.join(readable)}.")
+    application, take = readable[app], dict(take or {})
+    first, *rest = application.inputs
+    others = {each.name: each for each in rest if not each.is_channel}
+    overheard = any(each.name == "eve_gain" for each in rest)
+    if unknown := sorted(set(take) - set(others)):
+        raise FileError(f"{option('take')} names {unknown[0]!r}; {app} has {', '.join(others)}.")
+    if not overheard and (eve_file or eve_var or eve_axes):
         raise FileError(f"{app} has no eavesdroppers: leave out eve_file, eve_var and eve_axes (--eve-*).")
+    if first.name in ignore and not first.is_channel:
+        raise FileError(f"{path} gives the {first.name}. Leave out either it or {option(first.name)}.")
 
     with open_file(path, text) as contents:
-        key = "channel" if app == "beamforming" else "gain"
-        main = choose(contents, key, var)
-        read = (as_channel if app == "beamforming" else as_gain)(contents, main, axes, values)
-        if app == "beamforming":
-            batch, (links, transmitters) = read.array.shape[:-4], read.array.shape[-4:-2]
-        else:
-            batch, (links, transmitters) = read.array.shape[:-2], read.array.shape[-2:]
-            if links != transmitters:
-                raise contents.doubt(
-                    f"{read.note}, has {links} receivers and {transmitters} transmitters, and {app} needs as "
-                    f"many of each. Check {option('axes')}, or pad the missing links with zeros."
-                )
-        arrays, notes, used = {key: read.array}, [f"{key}: {read.note}"], {main.name}
-        counts = {name: transmitters if name == "p_max" else links for name in _PARAMETERS[app]}
+        main, read = _main(contents, app, first, var, axes, values)
+        batch = read.array.shape[: read.array.ndim - len(first.axes)]
+        arrays, notes, used = {first.name: read.array}, [f"{first.name}: {read.note}"], {main.name}
 
-        if app == "secrecy" and "eve_gain" not in ignore:
-            like = _Like(read.axes, axes is not None and main.name == "gain", batch, links)
+        if overheard and "eve_gain" not in ignore:
+            like = Like(read.axes, axes is not None and main.name == "gain", batch, read.array.shape[-1])
             if eve_file is None:
-                variable = _eve_variable(contents, main, eve_var)
+                variable = eve_variable(contents, main, eve_var)
                 used.add(variable.name)
-                eve = _eve_gain(contents, variable, eve_axes, values, like)
+                eve = as_eve_gain(contents, variable, eve_axes, values, like)
             else:
                 with open_file(eve_file, text) as other:
-                    eve = _eve_gain(other, _eve_variable(other, None, eve_var), eve_axes, values, like)
-            arrays["eve_gain"], counts["eve_noise"] = eve.array, eve.array.shape[-2]
+                    eve = as_eve_gain(other, eve_variable(other, None, eve_var), eve_axes, values, like)
+            arrays["eve_gain"] = eve.array
             batch = np.broadcast_shapes(batch, eve.array.shape[:-2])
             notes.append(f"eve_gain: {eve.note}")
 
-        for keyword in _PARAMETERS[app]:
-            if keyword in ignore or (keyword == "eve_noise" and "eve_gain" in ignore):
+        sizes = application.sizes(arrays)
+        for keyword, declared in others.items():
+            name = take.get(keyword) or beside(contents, main, keyword)
+            if name is None or keyword in ignore or not sizes.keys() >= set(declared.axes):
                 continue
-            found = (
-                contents.find(take[keyword], "take") if keyword in take else beside(contents, main, keyword)
-            )
-            if found is not None:
-                array = parameter(contents, found, keyword, batch, counts[keyword], read.axes)
-                arrays[keyword] = (
-                    _serving(contents, found, array, transmitters) if keyword == "serving" else array
-                )
-                batch = np.broadcast_shapes(batch, array.shape[:-1])
-                notes.append(f"{keyword}: {found}")
-                used.add(found.name)
+            layout = Layout(batch, sizes, read.axes[0] == "batch")
+            arrays[keyword] = value = read_keyword(contents, name, declared, layout)
+            if not declared.fixed:
+                batch = np.broadcast_shapes(batch, value.shape[: max(0, value.ndim - len(declared.axes))])
+            variable = contents.variables.get(name) or contents.find(name)
+            notes.append(f"{keyword}: {variable}")
+            used.add(variable.name)
 
         spare = [
             v.name
@@ -131,151 +120,36 @@ def read_inputs(
     return Inputs(arrays, batch, tuple(notes))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Like:
-    """How the gain was read, for the eavesdroppers' gains to follow."""
+def read_scene(
+    path: FilePath,
+    *,
+    var: str | None = None,
+    axes: str | None = None,
+    take: Mapping[str, str] | None = None,
+    ignore: Collection[str] = (),
+    text: TextOptions | None = None,
+) -> Inputs:
+    """Read `angles` in radians, and whichever other keywords of `radar.solve` the file holds.
 
-    axes: Names
-    reordered: bool  # the caller has said that `gain` itself is not in the library's order
-    batch: tuple[int, ...]
-    links: int
+    A matrix of angles is a batch, with `axes` "batch,radar" (the default in an .npz) or "radar,batch".
+    The draws of `reflection` are on the same side. This is `read_inputs` for `radar`.
+    """
+    return read_inputs(path, "radar", var=var, axes=axes, take=take, ignore=ignore, text=text)
 
 
-def beside(contents: Contents, main: Variable, keyword: str) -> Variable | None:
-    """The variable called `keyword` in the struct or group of `main`, or else at the top of the file."""
-    for name in (main.name.removesuffix(last_name(main)) + keyword, keyword):
-        if name in contents.variables and name != main.name:
-            return contents.find(name)
-    return None
-
-
-def _eve_variable(contents: Contents, main: Variable | None, eve_var: str | None) -> Variable:
-    if eve_var is not None:
-        return contents.find(eve_var, "eve_var")
-    if main is not None:
-        found = beside(contents, main, "eve_gain")
-    elif "eve_gain" in contents.variables:
-        found = contents.find("eve_gain")
-    else:
-        numeric = [v for v in contents.variables.values() if v.numeric and not v.stacked]
-        others = numeric if len(numeric) == 1 else [v for v in numeric if last_name(v) not in KEYWORDS]
-        found = others[0] if len(others) == 1 else None
-    if found is None:
+def _main(
+    contents: Contents, app: str, declared: Input, var: str | None, axes: Axes | None, values: str | None
+) -> tuple[Variable, Reading]:
+    if not declared.is_channel:
+        if values is not None:
+            raise FileError(f"{app} has no gains: leave out {option('values')}.")
+        return read_main(contents, declared, var, axes)
+    variable = choose(contents, declared.name, var)
+    read = (as_gain if declared.unit is Unit.GAIN else as_channel)(contents, variable, axes, values)
+    receivers, transmitters = read.array.shape[-2:]
+    if len(set(declared.axes)) == 1 and receivers != transmitters:
         raise contents.doubt(
-            f"there is no eve_gain. Name the eavesdroppers' gains with {option('eve_var')}, or their file "
-            f"with {option('eve_file')}."
+            f"{read.note}, has {receivers} receivers and {transmitters} transmitters, and {app} needs as "
+            f"many of each. Check {option('axes')}, or pad the missing links with zeros."
         )
-    return found
-
-
-def _eve_gain(
-    contents: Contents, variable: Variable, axes: Axes | None, values: str | None, like: _Like
-) -> Reading:
-    if axes is None and (like.reordered or not in_library_order(contents, variable, "eve_gain")):
-        unfolded = tuple("*".join(like.axes).split("*"))
-        one_draw = tuple(name for name in unfolded if name != "batch")
-        if variable.cell_axes and len(variable.shape) == variable.cell_axes + len(one_draw):
-            axes = ("batch",) * variable.cell_axes + one_draw
-        elif len(variable.shape) == len(unfolded) and not variable.cell_axes:
-            axes = unfolded
-        elif len(variable.shape) == len(one_draw) and unfolded == like.axes:
-            axes = one_draw
-        elif len(variable.shape) == 1:
-            axes = ("tx",)
-        else:
-            raise contents.doubt(
-                f"{variable} is not laid out as the gain is. Name its axes with {option('eve_axes')}, "
-                "from rx, tx and batch."
-            )
-    elif axes is not None and "*" in "".join(axes):
-        variable, axes = _unfolded(contents, variable, axes, like)
-    eve = as_gain(contents, variable, axes, values, "eve_axes")
-    if variable.shape == (0, 0):  # MATLAB's []
-        eve = Reading(np.zeros((0, like.links)), GAIN, eve.note)
-    if eve.array.shape[-1] != like.links or not _broadcasts(eve.array.shape[:-2], like.batch):
-        expected = ", ".join([*map(str, like.batch), "eavesdroppers", str(like.links)])
-        raise contents.doubt(
-            f"{eve.note}, has shape {list(eve.array.shape)}, but the gain calls for [{expected}]. "
-            f"Name its axes with {option('eve_axes')}, from rx, tx and batch."
-        )
-    return eve
-
-
-def _unfolded(contents: Contents, variable: Variable, axes: Axes, like: _Like) -> tuple[Variable, Names]:
-    """Undo a layout such as `batch*rx,tx`. These matrices are not square, so the gain gives their sizes."""
-    try:
-        names = tuple("*".join(parse_axes(axes, variable, GAIN, "eve_axes")).split("*"))
-    except AxesError as error:
-        raise contents.doubt(str(error)) from None
-    sizes = {"batch": math.prod(like.batch), "tx": like.links}
-    sizes["rx"], left = divmod(math.prod(variable.shape), sizes["batch"] * like.links)
-    shape = tuple(sizes[name] for name in names)
-    rows = shape[0] * shape[1] if "batch*" in "".join(axes).lower() else shape[0]
-    if left or len(variable.shape) != 2 or variable.shape[0] != rows:
-        raise contents.doubt(
-            f"{variable} does not divide into {sizes['batch']} draws of {like.links} transmitters as "
-            f"{option('eve_axes')} says."
-        )
-    return dataclasses.replace(
-        variable, shape=shape, load=lambda: contents.load(variable).reshape(shape)
-    ), names
-
-
-def _broadcasts(first: tuple[int, ...], second: tuple[int, ...]) -> bool:
-    return all(a == b or 1 in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False))
-
-
-def parameter(
-    contents: Contents, variable: Variable, keyword: str, batch: tuple[int, ...], count: int, axes: Names
-) -> np.ndarray:
-    """A scalar, `[count]` or `[*batch, count]`."""
-    array = contents.load(variable)
-    if np.iscomplexobj(array):
-        raise contents.doubt(f"{variable} cannot be {keyword}, which is real. Set it with {option(keyword)}.")
-    if keyword != "weights" and array.size and np.all(array < 0):
-        raise contents.doubt(
-            f"{variable} is negative, and {keyword} is read as linear, never in dB. "
-            f"Set it with {option(keyword)}."
-        )
-    if array.size == 1:
-        return array.reshape(())
-    fits = array.ndim > 0 and array.shape[-1] in (1, count) and _broadcasts(array.shape[:-1], batch)
-    if fits and in_library_order(contents, variable, keyword):
-        return np.broadcast_to(array, (*array.shape[:-1], count)).copy()
-
-    array = np.squeeze(array)
-    draws = tuple(n for n in batch if n != 1)
-    per_draw = array.shape == draws
-    if array.shape == (count,) and not variable.cell_axes:
-        if per_draw:
-            raise contents.doubt(
-                f"{variable} could hold one {keyword} for each link or one for each draw. Save it as a "
-                f"{count}x{count} matrix laid out as the channel is, or set it with {option(keyword)}."
-            )
-        return array
-    if per_draw:
-        return np.repeat(array.reshape(*batch, 1), count, axis=-1)
-    first, last = array.shape == (*draws, count), array.shape == (count, *draws)
-    if last and not variable.cell_axes and (not first or axes[0] != "batch"):
-        return np.moveaxis(array, 0, -1).reshape(*batch, count)
-    if first:
-        return array.reshape(*batch, count)
-    each = f", or {format_shape((*batch, count))} for each draw" if math.prod(batch) > 1 else ""
-    raise contents.doubt(
-        f"{variable} does not fit {keyword}, which is one value, or {count}{each}. "
-        f"Set it with {option(keyword)}, or name another variable with {option('take')}."
-    )
-
-
-def _serving(contents: Contents, variable: Variable, array: np.ndarray, stations: int) -> np.ndarray:
-    """Each user's base station, counted from 0. Outside NumPy files it may be counted from 1."""
-    from_zero = bool(np.isin(array, np.arange(stations)).all())
-    from_one = contents.format not in ("npy", "npz") and bool(np.isin(array, np.arange(stations) + 1).all())
-    if from_zero == from_one:
-        cause = (
-            "could count base stations from 0 or from 1" if from_zero else "is not a list of base stations"
-        )
-        raise contents.doubt(
-            f"{variable} {cause}. Give indices from 0 to {stations - 1} with {option('serving')}."
-        )
-    return array.astype(int) - from_one
+    return variable, read

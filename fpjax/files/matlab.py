@@ -60,8 +60,10 @@ def mat_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
         elif matlab_class in (_CELL, _STRUCT):
             check_array_size(f"{name} in {path}", size)
             found += _walk(name, load())
+        elif matlab_class == _CHAR:
+            found.append(Variable(name, shape, "text", load=load))
         else:
-            found.append(Variable(name, shape, "text" if matlab_class == _CHAR else "MATLAB object"))
+            found.append(Variable(name, shape, "MATLAB object"))
     return found
 
 

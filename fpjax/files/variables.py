@@ -63,10 +63,12 @@ def listing(variables: Iterable[Variable]) -> str:
 def numeric_variable(
     name: str, shape: Sequence[int], dtype: np.dtype, load: Callable[[], np.ndarray]
 ) -> Variable:
-    """Describe an array of `dtype`. Integers and booleans are read as float64; other types are not read."""
+    """Describe an array of `dtype`. Integers and booleans are read as float64, and text as it is."""
     shape = tuple(int(n) for n in shape)
+    if dtype.kind in "SU":
+        return Variable(name, shape, "text", itemsize=dtype.itemsize, load=load)
     if dtype.kind not in "biufc":
-        return Variable(name, shape, "text" if dtype.kind in "SU" else "non-numeric data")
+        return Variable(name, shape, "non-numeric data")
     single = dtype.itemsize <= (8 if dtype.kind == "c" else 4) and dtype.kind in "fc"
     read_as = np.dtype(("F" if single else "D") if dtype.kind == "c" else ("f" if single else "d"))
     return Variable(

@@ -7,8 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-METHODS = ("accelerated", "direct", "dual", "dinkelbach")
-INNER_SOLVERS = ("projected_gradient", "jaxopt")
+from fpjax.solver.method_names import INNER_SOLVERS, METHODS
 
 
 @dataclass(frozen=True)

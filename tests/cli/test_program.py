@@ -88,6 +88,37 @@ def test_the_cache_gives_way_to_the_environment(monkeypatch, tmp_path):
     assert "jax_compilation_cache_dir" not in cache.settings()
 
 
+@pytest.mark.parametrize("ours", [True, False])
+def test_an_entry_without_its_time_stamp_does_not_stop_the_cache(fpjax, tmp_path, ours):
+    folder = tmp_path / "fpjax"
+    folder.mkdir()
+    for name in ("killed-cache", "whole-cache", "whole-atime"):
+        (folder / name).write_bytes(b"12345678")
+    write_scenario()
+    where = {"XDG_CACHE_HOME": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    if not ours:
+        where |= {"JAX_COMPILATION_CACHE_DIR": str(folder), "JAX_COMPILATION_CACHE_MAX_SIZE": "100000000"}
+    with start("sweep s.toml --draws 4", **where) as process:
+        assert process.communicate()[0]
+    assert list(folder.glob("jit_*-cache"))
+    assert ((folder / "killed-cache").exists(), (folder / "whole-cache").exists()) == (not ours, True)
+
+
+def test_no_help_imports_jax():
+    script = """
+import contextlib, sys
+from fpjax.apps.catalogue import applications
+from fpjax.cli import main
+lines = ["", "solve", "simulate", "sweep", "tune", "reproduce"]
+for line in lines + [f"{command} {app}" for command in ("solve", "simulate") for app in applications()]:
+    with contextlib.suppress(SystemExit):
+        main([*line.split(), "--help"])
+print(sorted({"jax", "scipy", "h5py", "matplotlib"} & set(sys.modules)))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.count("Usage:") >= 18 and done.stdout.endswith("\n[]\n")
+
+
 def test_version_and_every_help(fpjax):
     assert fpjax("--version").stdout == f"fpjax {version('fpjax')}\n"
     for command in ("simulate", "solve", "sweep", "tune", "reproduce"):

@@ -98,6 +98,17 @@ def test_energy_efficiency_in_bits_per_joule(fpjax):
     assert "in bit/J/Hz: 11.4334" in fpjax(line).stdout
 
 
+def test_energy_takes_its_floors_and_weights_from_the_file(fpjax):
+    problem = {"gain": np.array([[1, 0.3], [0.3, 0.5]]), "noise": 0.1, "p_max": 10, "circuit_power": 0.1}
+    np.savez("floors.npz", **problem, min_rate=[1, 1], weights=[3, 1])
+    found = fpjax.json("solve energy floors.npz --starts 1")
+    powers = np.stack(np.meshgrid(*[np.geomspace(0.05, 10, 1500)] * 2), -1).reshape(-1, 2)
+    rates = np.log2(1 + powers * [[1, 0.5]] / (0.1 + 0.3 * powers[:, ::-1]))
+    best = (rates @ [3, 1] / (powers.sum(1) + 0.1))[rates.min(1) >= 1].max()
+    assert min(found["rates"]) >= 1 - 1e-6
+    assert best <= found["value"] <= best * 1.005
+
+
 def test_one_users_beam_is_its_channel(fpjax):
     scipy.io.savemat("h.mat", {"h": np.array([[1 + 1j], [2]])})
     line = "solve beamforming h.mat --axes tx_ant,user --noise 1 --p-max 2 --starts 1"

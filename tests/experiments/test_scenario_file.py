@@ -5,7 +5,7 @@ import pytest
 from experiments.toy import SELECTION
 
 from fpjax.experiments import SweepError, read_scenario, register, sweep
-from fpjax.experiments.sweeps import experiment
+from fpjax.experiments.sweeps import registry
 
 HERE = Path(__file__).parent
 TEXT = (HERE / "selection.toml").read_text(encoding="utf-8")
@@ -29,7 +29,7 @@ def test_a_scenario_runs():
 
 
 def test_a_registered_name(read, monkeypatch):
-    monkeypatch.setattr(experiment, "_registry", {})
+    monkeypatch.setattr(registry, "_registered", {})
     register(SELECTION)
     assert read('app = "Selection"')["experiment"] is SELECTION
     with pytest.raises(SweepError, match="Did you mean 'selection'"):

@@ -137,6 +137,20 @@ def test_a_different_scenario_or_model_is_refused(tmp_path, change, message):
     assert (chunks(tmp_path), (tmp_path / "run.json").read_bytes()) == before
 
 
+def test_a_setting_added_since_resumes_at_its_default_only(tmp_path):
+    def with_gap(gain, p_max=1.0, noise=1.0, gap="0dBm"):
+        return evaluate(gain / gap, p_max, noise)
+
+    later = dataclasses.replace(SELECTION, evaluate=with_gap, powers=["p_max", "noise", "gap"])
+    run(tmp_path, draws=100)
+    kept = chunks(tmp_path)
+    assert means(run(tmp_path, later)) == pytest.approx(means(run()), rel=1e-13)
+    assert kept.items() < chunks(tmp_path).items()
+    assert load_result(tmp_path).scenario.draws == 300
+    with pytest.raises(SweepError, match="gap was unset, now 2"):
+        run(tmp_path, later, settings={"gap": 2})
+
+
 def test_another_precision_is_refused(tmp_path):
     run(tmp_path)
     with jax.enable_x64(False), pytest.raises(SweepError, match="precision was float64, now float32"):

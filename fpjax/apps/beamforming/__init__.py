@@ -7,14 +7,22 @@ Channels are amplitudes, indexed [..., user, base station, rx antenna, tx antenn
 are [..., user, tx antenna, stream]. Powers are linear, in any one unit, and rates in bit/s/Hz.
 """
 
-from fpjax.apps.beamforming._api import (
-    Allocation,
-    Result,
-    evaluate_beams,
-    maximum_ratio,
-    solve,
-    wmmse,
-    zero_forcing,
-)
+from typing import TYPE_CHECKING
+
+from fpjax import _lazy
+from fpjax.apps.beamforming._declaration import APPLICATION as APPLICATION
+
+if TYPE_CHECKING:
+    from fpjax.apps.beamforming._api import (
+        Allocation,
+        Result,
+        evaluate_beams,
+        maximum_ratio,
+        solve,
+        wmmse,
+        zero_forcing,
+    )
+else:
+    __getattr__, __dir__ = _lazy.exports(__name__, "._api")
 
 __all__ = ["Allocation", "Result", "evaluate_beams", "maximum_ratio", "solve", "wmmse", "zero_forcing"]

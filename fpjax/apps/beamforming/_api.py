@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.apps import _inputs
+from fpjax.apps import _arguments, _batch
 from fpjax.apps.beamforming import _small as small
 from fpjax.apps.beamforming import _transmit
 from fpjax.apps.beamforming._arguments import Sizes, read, read_beams
@@ -154,12 +154,12 @@ def solve(
     The other options are those of `fpjax.maximize`.
 
     """
-    sizes, inputs = read(channel, noise, p_max, serving, streams, weights)
+    sizes, inputs = read(locals())
     points, random = read_starts(starts, auto=1)
     inputs["x0"] = read_beams(x0, "x0", sizes)
     inputs["starts"] = None if points is None else read_beams(starts, "starts", sizes, several=True)
     options = Options(method, inner, tol, max_iter, history)
-    return _inputs.run(_Solve(sizes, options, isinstance(starts, str) and x0 is None, random, seed), inputs)
+    return _batch.run(_Solve(sizes, options, isinstance(starts, str) and x0 is None, random, seed), inputs)
 
 
 @dataclass(frozen=True)
@@ -188,18 +188,18 @@ def evaluate_beams(
     beams: Any, channel: Any, *, noise: Any, serving: Any = None, weights: Any = None
 ) -> Allocation:
     """The rates of beams of your own [..., user, tx antenna, stream], whatever their power."""
-    beams = _inputs.as_array(beams, "beams", allow_complex=True)
+    beams = _arguments.as_array(beams, "beams", allow_complex=True)
     streams = beams.shape[-1] if np.ndim(beams) >= 3 else 1
-    sizes, inputs = read(channel, noise, 1.0, serving, streams, weights)
-    return _inputs.run(_Baseline(sizes, "given"), inputs | {"x": read_beams(beams, "beams", sizes)})
+    sizes, inputs = read(locals() | {"p_max": 1.0, "streams": streams})
+    return _batch.run(_Baseline(sizes, "given"), inputs | {"x": read_beams(beams, "beams", sizes)})
 
 
 def maximum_ratio(
     channel: Any, *, noise: Any, p_max: Any, serving: Any = None, streams: int = 1, weights: Any = None
 ) -> Allocation:
     """The baseline that sends each stream along one of its user's strongest directions, at equal power."""
-    sizes, inputs = read(channel, noise, p_max, serving, streams, weights)
-    return _inputs.run(_Baseline(sizes, "maximum ratio"), inputs)
+    sizes, inputs = read(locals())
+    return _batch.run(_Baseline(sizes, "maximum ratio"), inputs)
 
 
 def zero_forcing(
@@ -217,8 +217,8 @@ def zero_forcing(
     Users listen along their strongest directions. With more streams in the network than tx antennas the
     beams are those of the pseudo-inverse. `regularised` weighs the leakage against the noise.
     """
-    sizes, inputs = read(channel, noise, p_max, serving, streams, weights)
-    return _inputs.run(_Baseline(sizes, "regularised" if regularised else "zero forcing"), inputs)
+    sizes, inputs = read(locals())
+    return _batch.run(_Baseline(sizes, "regularised" if regularised else "zero forcing"), inputs)
 
 
 def wmmse(
@@ -235,6 +235,6 @@ def wmmse(
     """The baseline of so many plain WMMSE iterations, from `x0` or else from maximum ratio."""
     if not isinstance(iterations, numbers.Integral) or iterations < 0:
         raise ValueError(f"iterations must be a Python integer, at least 0; got {iterations!r}.")
-    sizes, inputs = read(channel, noise, p_max, serving, streams, weights)
+    sizes, inputs = read(locals())
     baseline = _Baseline(sizes, "maximum ratio", int(iterations))
-    return _inputs.run(baseline, inputs | {"x": read_beams(x0, "x0", sizes)})
+    return _batch.run(baseline, inputs | {"x": read_beams(x0, "x0", sizes)})

@@ -8,8 +8,16 @@ the noise and the other radars' echoes. Arrays are linear with half-wavelength s
 a steering vector is exp(−jπ·n·sin θ).
 """
 
-from fpjax.apps.radar._api import Design, Result, evaluate_waveforms, interference_free, selfish, solve
-from fpjax.apps.radar._geometry import Scenario, beam_pattern, scenario, steering
+from typing import TYPE_CHECKING
+
+from fpjax import _lazy
+from fpjax.apps.radar._declaration import APPLICATION as APPLICATION
+
+if TYPE_CHECKING:
+    from fpjax.apps.radar._api import Design, Result, evaluate_waveforms, interference_free, selfish, solve
+    from fpjax.apps.radar._geometry import Scenario, beam_pattern, scenario, steering
+else:
+    __getattr__, __dir__ = _lazy.exports(__name__, "._api", "._geometry")
 
 __all__ = [
     "Design",

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.apps import _inputs
+from fpjax.apps import _arguments, _batch
 from fpjax.apps.radar import _starts
 from fpjax.apps.radar._arguments import read, read_waveforms
 from fpjax.apps.radar._descent import Nulling
@@ -85,7 +85,7 @@ class _Solve:
             ),
         )
         solution = solve_problem(problem, first, scene.dtype, self.options, others)
-        return _inputs.report(
+        return _batch.report(
             Result, solution, valid, x=scene.waveforms(solution.x), bounds=scene.bounds(solution.x)
         )
 
@@ -129,14 +129,14 @@ def solve(
     >>> bool(found.converged), found.x[0].shape
     (True, (2, 2))
     """
-    arrays, inputs = read(angles, n_tx, n_rx, samples, p_max, noise, reflection, conjugate_tx)
+    arrays, inputs = read(locals())
     if x0 is not None:
         inputs["x0"] = read_waveforms(x0, "x0", arrays)
     crowded = x0 is None and len(arrays.n_tx) > arrays.samples
     points, random = read_starts(starts, auto=1 + crowded * _starts.AUTO_RANDOM)
     if points is not None:
         inputs["starts"] = read_waveforms(starts, "starts", arrays, rank=3)
-    return _inputs.run(_Solve(arrays, Options(method, inner, tol, max_iter, history), random, seed), inputs)
+    return _batch.run(_Solve(arrays, Options(method, inner, tol, max_iter, history), random, seed), inputs)
 
 
 def _design(scene: Scene, valid: Array, x: list[Array], modes: Array) -> Design:
@@ -161,12 +161,12 @@ def evaluate_waveforms(
     if (
         not isinstance(x, list | tuple)
         or not x
-        or any(jnp.ndim(_inputs.as_array(s, "x", allow_complex=True)) < 2 for s in x)
+        or any(jnp.ndim(_arguments.as_array(s, "x", allow_complex=True)) < 2 for s in x)
     ):
         raise ValueError("x must be a list of waveforms [..., n_tx, samples], one for each radar.")
     n_tx, samples = [np.shape(waveform)[-2] for waveform in x], np.shape(x[0])[-1]
-    arrays, inputs = read(angles, n_tx, n_rx, samples, 1.0, noise, reflection, conjugate_tx)
-    return _inputs.run(_Given(arrays), {**inputs, "x": read_waveforms(x, "x", arrays)})
+    arrays, inputs = read(locals() | {"n_tx": n_tx, "samples": samples, "p_max": 1.0})
+    return _batch.run(_Given(arrays), {**inputs, "x": read_waveforms(x, "x", arrays)})
 
 
 @dataclass(frozen=True)
@@ -190,8 +190,8 @@ def interference_free(
     conjugate_tx: bool = False,
 ) -> Array:
     """The least bound [..., M] of each radar if it were alone, whatever `samples`. No design beats it."""
-    arrays, inputs = read(angles, n_tx, n_rx, samples, p_max, noise, reflection, conjugate_tx)
-    return _inputs.run(_Alone(arrays), inputs)
+    arrays, inputs = read(locals())
+    return _batch.run(_Alone(arrays), inputs)
 
 
 def _best_reply(scene: Scene, modes: Array, _: None) -> tuple[Array, Array]:
@@ -232,7 +232,7 @@ def selfish(
     """
     if not isinstance(iterations, Integral) or iterations < 0:
         raise ValueError(f"iterations must be a whole number of at least 0; got {iterations!r}.")
-    arrays, inputs = read(angles, n_tx, n_rx, samples, p_max, noise, reflection, conjugate_tx)
+    arrays, inputs = read(locals())
     if x0 is not None:
         inputs["x0"] = read_waveforms(x0, "x0", arrays)
-    return _inputs.run(_Selfish(arrays, int(iterations)), inputs)
+    return _batch.run(_Selfish(arrays, int(iterations)), inputs)

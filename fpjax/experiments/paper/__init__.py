@@ -2,25 +2,24 @@
 Networks", computed afresh."""
 
 import os
+import pkgutil
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-import jax
-
-from fpjax.experiments.paper import _aoi, _radar, _secrecy
-from fpjax.experiments.paper._chart import Chart, Row
+from fpjax.experiments.paper._chart import Row
 from fpjax.files.errors import FileError
 
 __all__ = ["FIGURES", "Row", "reproduce"]
 
-_MAKERS: dict[str, Callable[[], Chart]] = {
-    "aoi_convergence": _aoi.convergence,
-    "aoi_sources": _aoi.against_sources,
-    "crb_convergence": _radar.convergence,
-    "crb_power": _radar.against_power,
-    "secrecy_iterations": _secrecy.against_iterations,
-    "secrecy_time": _secrecy.against_time,
-    "secrecy_tradeoff": _secrecy.tradeoff,
+# Named, so that the command can list the figures without importing JAX.
+_MAKERS = {
+    "aoi_convergence": "_aoi:convergence",
+    "aoi_sources": "_aoi:against_sources",
+    "crb_convergence": "_radar:convergence",
+    "crb_power": "_radar:against_power",
+    "secrecy_iterations": "_secrecy:against_iterations",
+    "secrecy_time": "_secrecy:against_time",
+    "secrecy_tradeoff": "_secrecy:tradeoff",
 }
 FIGURES = tuple(_MAKERS)
 
@@ -36,6 +35,8 @@ def reproduce(
     Returns the published values beside the computed ones. `progress` is called with each figure's name
     before it is computed.
     """
+    import jax
+
     names, folder = [figures] if isinstance(figures, str) else list(figures), Path(out)
     for name in names:
         if name not in _MAKERS:
@@ -51,7 +52,7 @@ def reproduce(
         if progress is not None:
             progress(name)
         with jax.enable_x64(True):
-            chart = _MAKERS[name]()
+            chart = pkgutil.resolve_name(f"{__name__}.{_MAKERS[name]}")()
         chart.write(folder / name)
         rows += [Row(what, published, float(computed)) for what, published, computed in chart.rows]
     return rows

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from fpjax.experiments.sweeps import sizing
-from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning, find
+from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning
 from fpjax.experiments.sweeps.job import Job, Span, Values, rehearse
+from fpjax.experiments.sweeps.registry import find
 from fpjax.experiments.sweeps.result import Collector, SweepResult
-from fpjax.experiments.sweeps.scenario import MAX_DRAWS, Scenario, resolve, whole
+from fpjax.experiments.sweeps.scenario import MAX_DRAWS, Scenario, defaults, resolve, whole
 from fpjax.experiments.sweeps.statistics import digest
 from fpjax.experiments.sweeps.store import Store, open_for_writing
 from fpjax.experiments.sweeps.workers import Workers, open_workers
@@ -57,7 +58,11 @@ def sweep(
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(open_workers(scheduler, workers))
         jobs = _plan(experiment, scenario, pool, chunk_size)
-        store = None if out is None else stack.enter_context(open_for_writing(out, scenario))
+        store = None
+        if out is not None:
+            store = stack.enter_context(
+                open_for_writing(out, scenario, defaults(experiment, scenario.settings))
+            )
         report = stack.enter_context(_reporter(progress, scenario))
         run = _Run(scenario, jobs, pool, store, report)
         result = run.finish()

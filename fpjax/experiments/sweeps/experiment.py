@@ -1,4 +1,4 @@
-"""What a sweep runs: a generator and a model, and the names under which they are registered."""
+"""What a sweep runs: a generator and a model."""
 
 import difflib
 import inspect
@@ -87,28 +87,6 @@ def _keywords(function: Callable[..., Any], skip: int) -> dict[str, Any]:
 
 def _is_open(function: Callable[..., Any]) -> bool:
     return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(function).parameters.values())
-
-
-_registry: dict[str, Experiment] = {}
-
-
-def register(experiment: Experiment) -> Experiment:
-    """Make `experiment.name` usable in `sweep` and as a scenario's `app`, replacing any of that name."""
-    _registry[experiment.name] = experiment
-    return experiment
-
-
-def registered() -> dict[str, Experiment]:
-    """The registered experiments by name."""
-    return dict(_registry)
-
-
-def find(name: str) -> Experiment:
-    """The registered experiment of this name; case, and hyphen or underscore, do not matter."""
-    for known, experiment in _registry.items():
-        if known.lower().replace("-", "_") == name.strip().lower().replace("-", "_"):
-            return experiment
-    raise SweepError(unknown("app", name, _registry))
 
 
 def unknown(kind: str, name: str, choices: Iterable[str]) -> str:

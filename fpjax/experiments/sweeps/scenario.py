@@ -1,5 +1,6 @@
 """A sweep's settings and grid, checked and put in one form."""
 
+import contextlib
 import itertools
 import math
 import re
@@ -65,9 +66,7 @@ def resolve(
         raise SweepError(f"Give a value for {', '.join(missing)}: {experiment.name} has no default.")
 
     def convert(name: str, values: list[Any]) -> tuple[Any, ...]:
-        if name in experiment.powers:
-            return tuple(_power(name, value) for value in values)
-        return _like_default(name, values, known.get(name))
+        return _converted(experiment, name, values, known.get(name))
 
     axes = {name: convert(name, values) for name, values in written.items()}
     for name, values in axes.items():
@@ -90,6 +89,21 @@ def resolve(
             and all(isinstance(value, str) and "db" in value.lower() for value in values)
         ),
     )
+
+
+def defaults(experiment: Experiment, names: Iterable[str]) -> dict[str, Any]:
+    """Of these settings, those that have a default, with it in the form that a `Scenario` holds."""
+    known, found = experiment.settings(), {}
+    for name in (name for name in names if known.get(name, REQUIRED) is not REQUIRED):
+        with contextlib.suppress(SweepError):  # A default that could not be saved.
+            found[name] = _converted(experiment, name, [freeze(known[name])], known[name])[0]
+    return found
+
+
+def _converted(experiment: Experiment, name: str, values: list[Any], default: Any) -> tuple[Any, ...]:
+    if name in experiment.powers:
+        return tuple(_power(name, value) for value in values)
+    return _like_default(name, values, default)
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int:

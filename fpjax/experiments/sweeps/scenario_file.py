@@ -7,7 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from fpjax.experiments.sweeps.experiment import Experiment, SweepError, find, unknown
+from fpjax.experiments.sweeps.experiment import Experiment, SweepError, unknown
+from fpjax.experiments.sweeps.registry import find
 from fpjax.experiments.sweeps.scenario import resolve
 from fpjax.files.errors import FileError
 from fpjax.files.text import read_text

@@ -8,7 +8,7 @@ import os
 import platform
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -96,8 +96,13 @@ class Store:
 
 
 @contextlib.contextmanager
-def open_for_writing(out: str | os.PathLike[str], scenario: Scenario) -> Iterator[Store]:
-    """Lock a new folder, or one that holds the same scenario. Nothing is saved until `record`."""
+def open_for_writing(
+    out: str | os.PathLike[str], scenario: Scenario, defaults: Mapping[str, Any]
+) -> Iterator[Store]:
+    """Lock a new folder, or one that holds the same scenario. Nothing is saved until `record`.
+
+    A setting that the experiment has gained since is no difference while it keeps its value in `defaults`.
+    """
     folder = Path(out).expanduser()
     _check_savable(scenario)
     if folder.exists() and not folder.is_dir():
@@ -111,6 +116,8 @@ def open_for_writing(out: str | os.PathLike[str], scenario: Scenario) -> Iterato
         raise SweepError(f"Another sweep is using {folder}. Wait for it, or give another folder.") from None
     try:
         saved = _saved_scenario(folder)
+        if saved is not None:
+            scenario = _without_new_defaults(scenario, saved, defaults)
         if saved is not None and (changes := _differences(saved, scenario)):
             raise SweepError(
                 f"{folder} holds a different scenario: {'; '.join(changes)}. "
@@ -187,6 +194,16 @@ def _identity(scenario: Scenario) -> dict[str, Any]:
 
 def _whole_if_it_is(number: float) -> float:
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
+
+
+def _without_new_defaults(asked: Scenario, saved: Scenario, defaults: Mapping[str, Any]) -> Scenario:
+    known = saved.settings | saved.grid
+    settings = {
+        name: value
+        for name, value in asked.settings.items()
+        if name in known or value != defaults.get(name, ...)
+    }
+    return dataclasses.replace(asked, settings=settings)
 
 
 def _differences(saved: Scenario, asked: Scenario) -> list[str]:

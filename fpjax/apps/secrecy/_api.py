@@ -1,10 +1,4 @@
-"""Power control for secure transmission: L interfering links, the first K of them overheard.
-
-    maximise Σᵢ wᵢ·Rᵢ over 0 ≤ p ≤ p_max,    Rᵢ = log₂(1 + SINRᵢ) − log₂(1 + eavesdropper's SINRᵢ)
-
-Gains are powers, indexed [..., receiver, transmitter]; a complex array is a channel, and |h|² is taken.
-Eavesdropper k listens to transmitter k. Powers are linear, in any one unit, and rates in bit/s/Hz.
-"""
+"""The solver and the baselines of secure power control."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpjax.apps import _inputs, _links
-from fpjax.apps._inputs import Input
+from fpjax.apps import _batch, _links
+from fpjax.apps._arguments import Arguments
 from fpjax.apps._links import BITS, Receivers
+from fpjax.apps.secrecy._declaration import APPLICATION
 from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Expression
 from fpjax.model.functions import log1m, log1p, ratio
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve as solve_problem
-
-__all__ = ["Allocation", "Result", "evaluate_powers", "exhaustive", "linear_search", "max_power", "solve"]
 
 MOST_EXHAUSTIVE_LINKS = 6
 
@@ -110,30 +103,14 @@ class _Network:
         return Allocation(share * self.p_max, value, rates, clipped, clipped_value)
 
 
-def _read(
-    gain: Any, eve_gain: Any, noise: Any, eve_noise: Any, p_max: Any, weights: Any
-) -> dict[str, Input | None]:
-    inputs = _links.link_inputs(gain, noise, p_max, weights)
-    if eve_gain is None:
-        return inputs
-    eve_gain, links = _inputs.as_array(eve_gain, "eve_gain", allow_complex=True), _links.link_count(inputs)
-    shape = np.shape(eve_gain)
-    if shape == (0,):
-        return inputs
-    if len(shape) < 2 or shape[-1] != links or shape[-2] > links:
+def _read(given: dict[str, Any]) -> Arguments:
+    arguments = _links.read(APPLICATION, given)
+    if (links := arguments.sizes["link"]) < arguments.sizes["eavesdropper"]:
         raise ValueError(
-            f"eve_gain must have shape [..., eavesdroppers, {links}] with at most {links} eavesdroppers, "
-            f"since gain has {links} links; got {shape}. Eavesdropper k listens to transmitter k."
+            f"eve_gain must have at most {links} eavesdroppers, since gain has {links} links; got "
+            f"{np.shape(given['eve_gain'])}. Eavesdropper k listens to transmitter k."
         )
-    if shape[-2]:
-        inputs["eve_gain"] = Input(eve_gain, 2, _inputs.GAIN)
-        eve_noise = _inputs.as_array(eve_noise, "eve_noise")
-        if np.shape(eve_noise)[-1:] == (links,):  # One per link: only the overheard links count.
-            eve_noise = eve_noise[..., : shape[-2]]
-        inputs["eve_noise"] = _inputs.one_each(
-            eve_noise, "eve_noise", shape[-2], "eavesdropper", _inputs.NOISE
-        )
-    return inputs
+    return arguments
 
 
 def _useful(gain: Array, eve_gain: Array | None, weights: Array | None) -> Array:
@@ -216,12 +193,11 @@ def solve(
     >>> round(float(solve(gain, eve_gain, noise=0.1, eve_noise=1, p_max=10).value), 4)
     4.2404
     """
-    inputs = _read(gain, eve_gain, noise, eve_noise, p_max, weights)
-    links = _links.link_count(inputs)
-    search, more = _links.read_search(links, x0, starts, seed, Options(method, inner, tol, max_iter, history))
-    if min_rate is not None:
-        more["min_rate"] = _inputs.one_each(min_rate, "min_rate", links, "link", _inputs.LOWER_LIMIT)
-    return _inputs.run(_Solve(search), inputs | more)
+    arguments = _read(locals())
+    search, arrays = _links.read_search(
+        arguments, starts, seed, Options(method, inner, tol, max_iter, history)
+    )
+    return _batch.run(_Solve(search), arrays)
 
 
 def _given(valid: Array, powers: Array, **data: Array) -> Allocation:
@@ -233,9 +209,7 @@ def evaluate_powers(
     powers: Any, gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, weights: Any = None
 ) -> Allocation:
     """The rates at powers of your own, a scalar or [..., L]."""
-    inputs = _read(gain, eve_gain, noise, eve_noise, 1.0, weights)
-    inputs["powers"] = _inputs.one_each(powers, "powers", _links.link_count(inputs), "link", _inputs.POWER)
-    return _inputs.run(_given, inputs)
+    return _batch.run(_given, _read(locals()).arrays)
 
 
 def _full(valid: Array, **data: Array) -> Allocation:
@@ -246,7 +220,7 @@ def max_power(
     gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, p_max: Any, weights: Any = None
 ) -> Allocation:
     """The baseline in which every link sends at full power."""
-    return _inputs.run(_full, _read(gain, eve_gain, noise, eve_noise, p_max, weights))
+    return _batch.run(_full, _read(locals()).arrays)
 
 
 def _along_lines(valid: Array, **data: Array) -> Allocation:
@@ -275,7 +249,7 @@ def linear_search(
     and the other searched. If all links or none are overheard, each link is searched in turn with the
     rest at full power, and the best single change is kept.
     """
-    return _inputs.run(_along_lines, _read(gain, eve_gain, noise, eve_noise, p_max, weights))
+    return _batch.run(_along_lines, _read(locals()).arrays)
 
 
 @dataclass(frozen=True)
@@ -299,12 +273,12 @@ def exhaustive(
     points: int | None = None,
 ) -> Allocation:
     """The best powers on a grid with `points` levels a link, refined about the best cell. Up to 6 links."""
-    inputs = _read(gain, eve_gain, noise, eve_noise, p_max, weights)
-    links = _links.link_count(inputs)
+    sizes, _, arrays = _read(locals())
+    links = sizes["link"]
     points = min(256, int(1e6 ** (1 / links))) if points is None else points
     if links > MOST_EXHAUSTIVE_LINKS or points < 4 or points**links > 2**30:
         raise ValueError(
             f"An exhaustive search takes up to {MOST_EXHAUSTIVE_LINKS} links, at least 4 points a link and "
             f"2**30 points in all; got {links} links and {points} points. Use solve with many starts."
         )
-    return _inputs.run(_Exhaustive(points), inputs)
+    return _batch.run(_Exhaustive(points), arrays)

@@ -1,91 +1,29 @@
-"""What every application does with its arguments: check them, line up their batch axes, and run."""
+"""Run an application on its checked arguments: test their values, line up their batch axes, and solve."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fpjax.apps._arguments import Checked
+from fpjax.apps.rules import FINITE, Rule
 from fpjax.runtime import dispatch
-from fpjax.runtime.tracing import is_traced
 from fpjax.solver.api import real_dtype
 from fpjax.solver.solution import Solution
 
 ResultType = TypeVar("ResultType", bound=Solution)
-
-_FROM_DECIBELS = "If the values are in dB or dBm, convert them with 10 ** (value / 10)."
-
-
-class Rule(NamedTuple):
-    """What the entries of an argument must meet. Complex entries only have to be finite."""
-
-    holds: Callable[[Any], Any]
-    demand: str
-
-
-FINITE = Rule(lambda value: abs(value) < math.inf, "must be finite.")
-GAIN = Rule(
-    lambda value: (value >= 0) & (value < math.inf),
-    f"must hold finite power gains of at least 0, or complex channels. {_FROM_DECIBELS}",
-)
-POWER = Rule(
-    lambda value: (value >= 0) & (value < math.inf),
-    f"must be a finite linear power of at least 0. {_FROM_DECIBELS}",
-)
-NOISE = Rule(
-    lambda value: (value > 0) & (value < math.inf),
-    f"must be a finite linear power above 0; for a noiseless link use a tiny one. {_FROM_DECIBELS}",
-)
-NONNEGATIVE = Rule(lambda value: (value >= 0) & (value < math.inf), "must be finite and at least 0.")
-POSITIVE = Rule(lambda value: (value > 0) & (value < math.inf), "must be finite and above 0.")
-LOWER_LIMIT = Rule(lambda value: value < math.inf, "must be finite, or -inf for no limit.")
-
-
-class Input(NamedTuple):
-    """An argument. Its last `rank` axes belong to one draw, and any others to the batch."""
-
-    array: Any
-    rank: int
-    rule: Rule
-
-
-def as_array(value: Any, name: str, *, allow_complex: bool = False) -> Any:
-    """A NumPy or JAX array, or a Python float: its dtype is then taken from the other arguments."""
-    if type(value) in (int, float):
-        return float(value)
-    if not isinstance(value, np.ndarray | Array):
-        try:
-            value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-        except ValueError:
-            raise ValueError(f"{name} is ragged; give a rectangular array.") from None
-    if value.dtype.kind not in "biuf" + "c" * allow_complex:
-        raise TypeError(
-            f"{name} must be an array of {'' if allow_complex else 'real '}numbers, not of {value.dtype}."
-        )
-    return value
-
-
-def one_each(value: Any, name: str, count: int, of: str, rule: Rule) -> Input:
-    """A scalar, or one value for each of `count` things along the last axis."""
-    array = as_array(value, name)
-    shape = getattr(array, "shape", ())
-    if shape and shape[-1] not in (1, count):
-        raise ValueError(
-            f"{name} has shape {shape}, but there are {count} {of}s. Give one value, or one per {of}. "
-            f"(In Python, one value per draw needs a last axis: {name}[..., None].)"
-        )
-    return Input(array, min(len(shape), 1), rule)
 
 
 def _holds(array: Any, rule: Rule) -> Any:
     return (FINITE if np.iscomplexobj(array) else rule).holds(array)
 
 
-def _check(name: str, given: Input) -> None:
+def _check(name: str, given: Checked) -> None:
     """Raise for a mistake that runs through the argument. A stray bad draw only gets a status."""
     array = given.array
     if isinstance(array, float):
@@ -145,7 +83,7 @@ def _line_up(arrays: dict[str, Any], leading: dict[str, tuple[int, ...]]) -> tup
     return shape
 
 
-def run(function: Callable[..., Any], inputs: dict[str, Input | None]) -> Any:
+def run(function: Callable[..., Any], inputs: Mapping[str, Checked | None]) -> Any:
     """`function(valid=..., **inputs)` for each draw. Inputs that are None are left out.
 
     `function` is a compilation key: a module-level function, or a frozen dataclass of static settings.

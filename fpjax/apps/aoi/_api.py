@@ -1,13 +1,6 @@
-"""Rate control for age of information: K sources share one preemptive M/M/1 server, in order of priority.
-
-    minimise Σₖ wₖ·ageₖ^power over 0 ≤ λ ≤ μ,    μ·ageₖ = (cₖ² + cₖ − 1)/cₖ + cₖ²/ρₖ
-
-Here ρₖ = λₖ/μ is the load of source k and cₖ = 1 + ρ₁ + … + ρₖ₋₁. The first source has the highest priority.
-Rates are in packets per unit of time, and ages in that unit.
-"""
+"""The solver and the baselines of age of information."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpjax.apps import _inputs, _links
-from fpjax.apps._inputs import Input
+from fpjax.apps import _arguments, _batch, _links, rules
+from fpjax.apps._arguments import Checked
+from fpjax.apps.aoi._declaration import APPLICATION
 from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Expression
 from fpjax.model.functions import apply, ratio
@@ -25,8 +19,6 @@ from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve as solve_problem
 from fpjax.solver.starts import Starts
-
-__all__ = ["Allocation", "Result", "equal_rate", "evaluate_rates", "exhaustive", "max_rate", "solve"]
 
 MOST_SOURCES = 10**6
 MOST_EXHAUSTIVE_SOURCES = 6
@@ -79,20 +71,15 @@ class _Queue:
         return Allocation(load * self.service_rate, value, ages)
 
 
-def _read(sources: Any, service_rate: Any, weights: Any, power: Any) -> dict[str, Input | None]:
-    if not isinstance(sources, Integral) or not 1 <= int(sources) <= MOST_SOURCES:
-        raise ValueError(
-            f"sources is the number of sources, a whole number from 1 to {MOST_SOURCES:,}; got {sources!r}."
-        )
-    weights = 1.0 if weights is None else weights
-    inputs = {
-        "weights": _inputs.one_each(weights, "weights", int(sources), "source", _inputs.NONNEGATIVE),
-        "service_rate": Input(_inputs.as_array(service_rate, "service_rate"), 0, _inputs.POSITIVE),
-    }
-    if not (type(power) in (int, float) and power == 1):
-        inputs["power"] = Input(_inputs.as_array(power, "power"), 0, _inputs.POSITIVE)
-    # The first input sets the precision, and a Python number has none of its own.
-    return dict(sorted(inputs.items(), key=lambda item: isinstance(item[1].array, float)))
+def _read(given: dict[str, Any]) -> dict[str, Checked]:
+    weights = 1.0 if given["weights"] is None else given["weights"]
+    sizes, _, arrays = _arguments.read(APPLICATION.inputs, given | {"weights": weights})
+    if sizes["source"] > MOST_SOURCES:
+        raise ValueError(f"sources must be a whole number up to {MOST_SOURCES:,}; got {sizes['source']:,}.")
+    if type(given["power"]) in (int, float) and given["power"] == 1:
+        del arrays["power"]
+    # The first input sets the precision. A Python number has none of its own, and a start has no say.
+    return dict(sorted(arrays.items(), key=lambda item: item[0] == "x0" or isinstance(item[1].array, float)))
 
 
 @dataclass(frozen=True)
@@ -113,7 +100,7 @@ class _Solve:
         problem = Problem(queue.objective, maximize=False, over=_links.SHARES, valid=valid)
         solution = solve_problem(problem, first, first.dtype, self.options, others)
         rates = solution.x * queue.service_rate
-        return _inputs.report(Result, solution, valid, x=rates, ages=queue.ages(solution.x))
+        return _batch.report(Result, solution, valid, x=rates, ages=queue.ages(solution.x))
 
 
 def solve(
@@ -146,19 +133,17 @@ def solve(
     >>> round(float(solve(3).value), 3)
     14.66
     """
-    inputs = _read(sources, service_rate, weights, power)
+    inputs = _read(locals())
     points, random = read_starts(starts, auto=1)
-    if x0 is not None:
-        inputs["x0"] = _inputs.one_each(x0, "x0", sources, "source", _inputs.NONNEGATIVE)
     if points is not None:
-        points = _inputs.as_array(starts, "starts")
+        points = _arguments.as_array(starts, "starts")
         if points.ndim < 2 or points.shape[-1] != sources:
             raise ValueError(
                 f"starts must be 'auto', a count, or rates [..., starts, {sources}]; got {points.shape}."
             )
-        inputs["starts"] = Input(points, 2, _inputs.NONNEGATIVE)
+        inputs["starts"] = Checked(points, 2, rules.NONNEGATIVE)
     options = Options(method, inner, tol, max_iter, history)
-    return _inputs.run(_Solve(int(sources), options, random, seed), inputs)
+    return _batch.run(_Solve(int(sources), options, random, seed), inputs)
 
 
 @dataclass(frozen=True)
@@ -175,17 +160,17 @@ def evaluate_rates(
     rates: Any, *, service_rate: Any = 1.0, weights: Any = None, power: Any = 1.0
 ) -> Allocation:
     """The ages at rates of your own, [..., K]."""
-    rates = _inputs.as_array(rates, "rates")
+    rates = _arguments.as_array(rates, "rates")
     if not np.ndim(rates):
         raise ValueError("rates must have one entry per source on its last axis; got a scalar.")
-    inputs = _read(rates.shape[-1], service_rate, weights, power)
-    return _inputs.run(_Given(rates.shape[-1]), {"rates": Input(rates, 1, _inputs.NONNEGATIVE), **inputs})
+    inputs = _read(locals() | {"sources": rates.shape[-1]})
+    return _batch.run(_Given(rates.shape[-1]), {"rates": Checked(rates, 1, rules.NONNEGATIVE), **inputs})
 
 
 def max_rate(sources: int, *, service_rate: Any = 1.0, weights: Any = None, power: Any = 1.0) -> Allocation:
     """The baseline in which every source sends at the service rate."""
-    inputs = _read(sources, service_rate, weights, power)
-    return _inputs.run(_Given(int(sources)), inputs)
+    inputs = _read(locals())
+    return _batch.run(_Given(int(sources)), inputs)
 
 
 @dataclass(frozen=True)
@@ -207,8 +192,8 @@ class _Search:
 
 def equal_rate(sources: int, *, service_rate: Any = 1.0, weights: Any = None, power: Any = 1.0) -> Allocation:
     """The baseline in which all sources send at one rate, found by a line search."""
-    inputs = _read(sources, service_rate, weights, power)
-    return _inputs.run(_Search(int(sources), 1, 64), inputs)
+    inputs = _read(locals())
+    return _batch.run(_Search(int(sources), 1, 64), inputs)
 
 
 def exhaustive(
@@ -220,11 +205,11 @@ def exhaustive(
     points: int | None = None,
 ) -> Allocation:
     """The best rates on a grid of `points` levels a source, refined about the best cell. Up to 6 sources."""
-    inputs = _read(sources, service_rate, weights, power)
+    inputs = _read(locals())
     points = min(256, int(4e6 ** (1 / sources))) if points is None else points
     if sources > MOST_EXHAUSTIVE_SOURCES or points < 4 or points**sources > 2**30:
         raise ValueError(
             f"An exhaustive search takes up to {MOST_EXHAUSTIVE_SOURCES} sources, at least 4 points a source "
             f"and 2**30 points in all; got {sources} sources and {points} points. Use solve with many starts."
         )
-    return _inputs.run(_Search(int(sources), int(sources), points), inputs)
+    return _batch.run(_Search(int(sources), int(sources), points), inputs)

@@ -1,7 +1,4 @@
-"""Power control for the weighted sum rate: maximise Σᵢ wᵢ·log₂(1 + SINRᵢ) over 0 ≤ p ≤ p_max.
-
-This is `secrecy` with no eavesdropper, and follows its conventions.
-"""
+"""The solver and the baselines of sum-rate power control."""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -12,8 +9,6 @@ from jax import Array
 from fpjax.apps import secrecy
 from fpjax.apps.secrecy import Allocation
 from fpjax.solver.solution import Solution
-
-__all__ = ["Result", "evaluate_powers", "exhaustive", "linear_search", "max_power", "solve"]
 
 
 @jax.tree_util.register_dataclass

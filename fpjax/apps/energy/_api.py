@@ -1,14 +1,4 @@
-"""Power control for energy efficiency, on L interfering links with 0 ≤ p ≤ p_max.
-
-Link i has the rate Rᵢ = log₂(1 + SINRᵢ) and draws the power Pᵢ = inefficiencyᵢ·pᵢ + circuit_powerᵢ.
-
-    "global"   Σᵢ wᵢ·Rᵢ / Σᵢ Pᵢ
-    "sum"      Σᵢ wᵢ·Rᵢ/Pᵢ
-    "min"      minᵢ wᵢ·Rᵢ/Pᵢ, over the links of positive weight
-
-Gains are powers, indexed [..., receiver, transmitter]; a complex array is a channel, and |h|² is taken.
-Powers are linear, in any one unit. With watts an efficiency is in bit/J/Hz.
-"""
+"""The solver and the baselines of energy-efficient power control."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,24 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fpjax.apps import _inputs, _links
-from fpjax.apps._inputs import Input
+from fpjax.apps import _batch, _links
 from fpjax.apps._links import BITS, Receivers
+from fpjax.apps.energy._declaration import APPLICATION
 from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Expression
 from fpjax.model.functions import log1p, ratio, smallest, total
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve as solve_problem
-
-__all__ = ["Allocation", "Result", "evaluate_powers", "max_power", "solve"]
-
-METRICS = ("global", "sum", "min")
-_CIRCUIT_POWER = _inputs.Rule(
-    _inputs.POSITIVE.holds,
-    "must be a finite linear power above 0: without it the efficiency is greatest as the powers vanish. "
-    "If the values are in dBm, convert them with 10 ** (value / 10).",
-)
 
 
 @jax.tree_util.register_dataclass
@@ -107,19 +88,6 @@ class _Network:
         return {"rates": rates, "consumed": consumed, "efficiencies": rates / consumed}
 
 
-def _read(
-    metric: str, gain: Any, noise: Any, p_max: Any, circuit_power: Any, inefficiency: Any, weights: Any
-) -> dict[str, Input | None]:
-    if metric not in METRICS:
-        raise ValueError(f"metric must be one of {', '.join(METRICS)}; got {metric!r}.")
-    inputs = _links.link_inputs(gain, noise, p_max, weights)
-    links = _links.link_count(inputs)
-    return inputs | {
-        "circuit_power": _inputs.one_each(circuit_power, "circuit_power", links, "link", _CIRCUIT_POWER),
-        "inefficiency": _inputs.one_each(inefficiency, "inefficiency", links, "link", _inputs.NONNEGATIVE),
-    }
-
-
 @dataclass(frozen=True)
 class _Solve:
     metric: str
@@ -146,7 +114,7 @@ class _Solve:
             network.weights * jnp.log1p(network.users.own), network.p_max, x0, starts
         )
         solution = solve_problem(problem, first, first.dtype, self.search.options, others)
-        return _inputs.report(
+        return _batch.report(
             Result, solution, valid, x=solution.x * network.p_max, **network.measures(solution.x)
         )
 
@@ -190,22 +158,21 @@ def solve(
     >>> round(float(result.value), 3), round(float(result.x[0]), 4)
     (11.433, 0.0262)
     """
-    inputs = _read(metric, gain, noise, p_max, circuit_power, inefficiency, weights)
-    links = _links.link_count(inputs)
+    arguments = _links.read(APPLICATION, locals())
     if metric == "min" and isinstance(starts, str) and starts == "auto":
         starts = 1
-    search, more = _links.read_search(links, x0, starts, seed, Options(method, inner, tol, max_iter, history))
-    if min_rate is not None:
-        more["min_rate"] = _inputs.one_each(min_rate, "min_rate", links, "link", _inputs.LOWER_LIMIT)
-    return _inputs.run(_Solve(metric, search), inputs | more)
+    search, arrays = _links.read_search(
+        arguments, starts, seed, Options(method, inner, tol, max_iter, history)
+    )
+    return _batch.run(_Solve(metric, search), arrays)
 
 
 @dataclass(frozen=True)
 class _Given:
     metric: str
 
-    def __call__(self, valid: Array, p_max: Array, powers: Array | None = None, **data: Array) -> Allocation:
-        network = _Network(self.metric, p_max=p_max if powers is None else powers, **data)
+    def __call__(self, valid: Array, powers: Array | None = None, **data: Array) -> Allocation:
+        network = _Network(self.metric, **(data if powers is None else data | {"p_max": powers}))
         full = jnp.ones_like(network.p_max)
         measures = {"value": evaluate(total(network.objective(full))), **network.measures(full)}
         return Allocation(
@@ -224,8 +191,7 @@ def max_power(
     weights: Any = None,
 ) -> Allocation:
     """The baseline in which every link sends at full power."""
-    inputs = _read(metric, gain, noise, p_max, circuit_power, inefficiency, weights)
-    return _inputs.run(_Given(metric), inputs)
+    return _batch.run(_Given(metric), _links.read(APPLICATION, locals()).arrays)
 
 
 def evaluate_powers(
@@ -239,6 +205,4 @@ def evaluate_powers(
     weights: Any = None,
 ) -> Allocation:
     """The efficiencies at powers of your own, a scalar or [..., L]."""
-    inputs = _read(metric, gain, noise, 1.0, circuit_power, inefficiency, weights)
-    inputs["powers"] = _inputs.one_each(powers, "powers", _links.link_count(inputs), "link", _inputs.POWER)
-    return _inputs.run(_Given(metric), inputs)
+    return _batch.run(_Given(metric), _links.read(APPLICATION, locals()).arrays)
