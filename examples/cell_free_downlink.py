@@ -70,7 +70,7 @@ def truth(net, tol=1e-7):
 
     def margin_at(value):
         inverse_root.value = value
-        return cones.solve(cp.CLARABEL)
+        return cones.solve(cp.CLARABEL, direct_solve_method="qdldl")
 
     alone = (coherent**2 / gain).sum(0).min()  # No user can pass this SINR, even without the others.
     found = optimize.brentq(margin_at, alone**-0.5, 30 * alone**-0.5, rtol=tol / 2)

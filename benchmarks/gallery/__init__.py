@@ -1,0 +1,1 @@
+"""The models of examples/ under stress, and beside IPOPT and CVXPY."""
