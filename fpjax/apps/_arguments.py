@@ -45,6 +45,12 @@ def read(inputs: Iterable[Input], given: Mapping[str, Any]) -> Arguments:
             fixed[name] = constant(declared, value, sizes)
             if declared.of:
                 sizes[declared.of] = fixed[name]
+        elif (
+            type(value) in (int, float)
+            and not (declared.is_channel or declared.of)
+            and all(map(sizes.get, declared.axes))
+        ):
+            arrays[name] = Checked(float(value), 0, declared.rule)  # The usual case, kept quick.
         elif (value is not None or declared.default is not None) and (found := array(declared, value, sizes)):
             arrays[name] = found
     return Arguments(sizes, fixed, arrays)
@@ -91,12 +97,12 @@ def _measure(declared: Input, shape: tuple[int, ...], sizes: dict[str, int]) -> 
     if declared.may_be_empty and shape == (0,):
         sizes[axes[0]] = 0
         return
-    core = shape[-len(axes) :]
-    if (
-        len(core) < len(axes)
-        or 0 in core[declared.may_be_empty :]
-        or any(sizes.setdefault(axis, size) != size for axis, size in zip(axes, core, strict=True))
-    ):
+    fits = len(shape) >= len(axes)
+    for axis, size in zip(axes, shape[-len(axes) :], strict=False):
+        fits &= sizes.setdefault(axis, size) == size and (
+            size > 0 or (declared.may_be_empty and axis == axes[0])
+        )
+    if not fits:
         counted = "".join(f" with {sizes[axis]} {axis}s" for axis in known)
         raise ValueError(
             f"{declared.name} must have shape [..., {', '.join(axes)}]{counted}; got {shape}. "

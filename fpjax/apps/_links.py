@@ -64,7 +64,7 @@ class Receivers(NamedTuple):
 def read(application: Application, given: Mapping[str, Any]) -> Arguments:
     """The arguments of a power-control function, checked; `powers` are those to be evaluated."""
     gain = _arguments.as_array(given["gain"], "gain", allow_complex=True)
-    shape = getattr(gain, "shape", ())
+    shape: tuple[int, ...] = getattr(gain, "shape", ())
     if len(shape) > 1 and (links := shape[-1]) == shape[-2] > MOST_LINKS:
         raise ValueError(
             f"gain has {links} links, above the limit of {MOST_LINKS}; one draw would need about "
