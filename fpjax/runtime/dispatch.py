@@ -35,9 +35,12 @@ def _over_concrete_draws(function: Callable[..., Any], mapped: tuple[bool, ...],
     ]
     token = single_kernel.enclosing.set(True)
     try:
-        traced, constants, _ = hoist(function, *one_draw)
+        traced, constants, shapes = hoist(function, *one_draw)
     finally:
         single_kernel.enclosing.reset(token)
+    batched = [array for array, each in zip(arrays, mapped, strict=True) if each]
+    if batched and sum(array.size for array in batched) < SHARED_NUMBERS:  # A larger batch is checked whole.
+        _check_room(len(batched[0]), jax.tree.leaves(shapes))
     solve = partial(traced, constants)
     if is_traced(constants) or not single_kernel.fits(traced.jaxpr):
         return over_draws(solve, mapped, *arrays)
@@ -69,14 +72,19 @@ def _piece_size(count: int, numbers: int, cores: int) -> int:
     return math.ceil(count / (cores * math.ceil(max(numbers, 1) / (limit * cores))))
 
 
-def _allocate(count: int, leaves: list[Any]) -> list[np.ndarray]:
-    """Room for the results of the whole batch, or a refusal before any work is done."""
-    needed = count * sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in leaves)
+def _check_room(count: int, one_draw: list[Any]) -> None:
+    """Refuse a batch whose results cannot fit, before any work is done."""
+    needed = count * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in one_draw)
     if needed > (free := resources.free_memory()):
         raise ValueError(
             f"The results of {count:,} draws would need {needed / 2**30:,.0f} GiB, and {free / 2**30:,.1f} "
             "GiB is free. Solve fewer draws at a time, lower max_iter if history is on, or use a sweep."
         )
+
+
+def _allocate(count: int, leaves: list[Any]) -> list[np.ndarray]:
+    """Room for the results of the whole batch."""
+    _check_room(count, [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves])
     return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
 

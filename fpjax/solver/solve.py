@@ -13,6 +13,7 @@ from fpjax.model.layout import Layout, cut
 from fpjax.model.sets.product import bind
 from fpjax.solver import loop
 from fpjax.solver import starts as starting
+from fpjax.solver.checks.history_size import check_history_size
 from fpjax.solver.derivatives import implicit
 from fpjax.solver.flat_problem import FlatProblem, Model
 from fpjax.solver.loop import Progress, Stage
@@ -86,6 +87,7 @@ def _search(
     problem: Problem, flat: FlatProblem, points: Array, starts: Starts, options: Options
 ) -> tuple[Progress, Array]:
     tol, region = options.tolerance(flat.dtype), flat.region
+    check_history_size(options, len(points), flat.dtype)
 
     def begin(point: Array) -> tuple[Progress, Array]:
         status = jnp.where(

@@ -157,6 +157,7 @@ def test_the_papers_radars_by_default_by_flags_and_from_a_file(fpjax):
         ("sum-rate paper.npz --noise -10 --p-max 1", 2, "For decibels write -10dBm"),
         ("sum-rate paper.npz --noise 0 --p-max 1", 1, "noise must be"),
         ("aoi", 2, "Missing --sources"),
+        ("aoi --sources 3 --history --max-iter 2e13", 1, "would need 149,011.6 GiB"),
         ("aoi --sources 2.5", 2, "not a whole number"),
         ("radar --angles 10deg", 2, "Missing --n-tx, --n-rx, --samples, --noise, --p-max"),
         ("radar --angles 90deg --n-tx 2 --n-rx 2 --samples 1 --noise 1 --p-max 1", 1, "end-fire"),
