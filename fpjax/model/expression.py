@@ -134,6 +134,13 @@ class Scaled(Expression):
 
     weight: Any
     argument: Expression
+    sign: int = field(default=0, metadata=_STATIC)
+    """1 or −1 if all weights are known to have that sign, though they are traced."""
+
+    @property
+    def positive(self) -> Any:
+        """Where the weight is positive; a Python bool if the sign is known."""
+        return self.sign > 0 if self.sign else self.weight > 0
 
 
 @jax.tree_util.register_dataclass

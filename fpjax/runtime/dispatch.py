@@ -55,7 +55,7 @@ def _over_concrete_draws(function: Callable[..., Any], mapped: tuple[bool, ...],
     )
 
 
-@lru_cache(maxsize=512)
+@lru_cache(maxsize=128)
 def _jitted(function: Callable[..., Any], mapped: tuple[bool, ...], concrete: bool) -> Any:
     return jax.jit(partial(_over_concrete_draws if concrete else over_draws, function, mapped))
 
@@ -88,14 +88,17 @@ def _allocate(count: int, leaves: list[Any]) -> list[np.ndarray]:
     return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
 
-def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bool]) -> Any:
+def run(
+    function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bool], keep: bool = True
+) -> Any:
     """`function(*arrays)`, mapped over the first axis of the arrays marked in `mapped`.
 
-    `function` is a compilation key, so it must be hashable, and equal for equal work.
+    `function` is a compilation key, so it must be hashable, and equal for equal work. With `keep`
+    false it is compiled afresh, and no cache holds on to it.
     """
     mapped = tuple(mapped)
     concrete = not is_traced(arrays)
-    whole = _jitted(function, mapped, concrete)
+    whole = (_jitted if keep else _jitted.__wrapped__)(function, mapped, concrete)
     if not (concrete and any(mapped)):
         return whole(*arrays)
     on_host = jax.default_backend() == "cpu"
@@ -122,7 +125,7 @@ def run(function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bo
     smaller = _piece_size(count, sum(result.size for result in results) // 4, cores)
     if smaller < size:  # The results outweigh the data, as histories do.
         size, traced = smaller, whole.trace(*piece(0, smaller))
-    program = _shared(traced.jaxpr, jax.config.jax_default_device)  # type: ignore[attr-defined]
+    program = _shared(traced.jaxpr, jax.config.jax_default_device) if keep else []  # type: ignore[attr-defined]
     if not program:
         program.append(threads.compile_shared(traced))
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64

@@ -1,6 +1,7 @@
 """Tracers, and closure conversion: the arrays that a function closes over, as explicit arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,14 @@ from jax.extend import core
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is a JAX tracer, and so has no value to inspect."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """A context, or decorator, for all that we trace. Accelerators otherwise multiply float32 matrices with
+    some 10 bits, which is too coarse for a stopping rule. A rule that JAX traces later needs its own."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,25 +1,20 @@
 """`maximize`, `minimize` and their batched forms."""
 
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fpjax.model.expression import NOT_AN_ARRAY, Expression
-from fpjax.model.sets.base import Set
-from fpjax.runtime import dispatch
-from fpjax.runtime.captured import captured, holds_tracer
+from fpjax.model.layout import Layout
+from fpjax.solver import call, own_inner
+from fpjax.solver.call import Function
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve
 from fpjax.solver.starts import Starts
-
-Function = Callable[[Any, Any], Any]
 
 AUTO_STARTS = 16
 
@@ -65,49 +60,14 @@ def read_starts(starts: Any, auto: int = AUTO_STARTS) -> tuple[Any, int]:
     return as_point(starts, "starts"), 0
 
 
-def _apply(function: Function, args: Any, x: Any) -> Any:
-    """The user's function, with a plain error where it hands an expression to `jax.numpy`."""
-    try:
-        return function(x, args)
-    except TypeError as error:
-        if Expression.__module__ in str(error):
-            raise TypeError(NOT_AN_ARRAY) from error
-        raise
-
-
 @dataclass(frozen=True)
-class _Job:
-    """All of a call that is not data. Equal jobs share one compilation."""
-
-    fn: Function = field(compare=False)
-    subject_to: Function | None = field(compare=False)
-    captured: tuple[Any, ...]
-    maximize: bool
+class _Solve:
     options: Options
     random: int
-    treedef: Any
-    fixed: tuple[tuple[int, type, Any], ...]
 
-    def __call__(self, *arrays: Any) -> Solution:
-        leaves = list(arrays)
-        for index, _, value in self.fixed:
-            leaves.insert(index, value)
-        x0, args, over, points, seed = self.treedef.unflatten(leaves)
-        subject_to = self.subject_to and partial(_apply, self.subject_to, args)
-        problem = Problem(partial(_apply, self.fn, args), self.maximize, over, subject_to)
-        return solve(problem, x0, real_dtype(x0, args), self.options, Starts(points, self.random, seed))
-
-
-def _axes(axis: Any, tree: Any, name: str) -> list[int | None]:
-    """The batch axis of each leaf, from a prefix as in `vmap`'s `in_axes`."""
-    treedef: Any
-    axes, treedef = jax.tree.flatten(axis, is_leaf=lambda node: node is None)
-    try:
-        subtrees = treedef.flatten_up_to(tree)
-    except ValueError:
-        raise ValueError(f"{name}_axis must be None, an integer, or a pytree of those like {name}.") from None
-    pairs = zip(axes, subtrees, strict=True)
-    return [each if np.ndim(leaf) else None for each, subtree in pairs for leaf in jax.tree.leaves(subtree)]
+    def __call__(self, problem: Problem, x0: Any, dtype: Any, extra: tuple[Any, Any]) -> Solution:
+        points, seed = extra
+        return solve(problem, x0, dtype, self.options, Starts(points, self.random, seed))
 
 
 def _call(
@@ -122,57 +82,27 @@ def _call(
     options: Options,
     axes: tuple[Any, Any, Any] = (None, None, None),
 ) -> Solution:
-    for name, function in (("The objective", fn), ("subject_to", fn if subject_to is None else subject_to)):
-        if not callable(function):
-            raise TypeError(f"{name} must be a function of (x, args), not a {type(function).__name__}.")
     points, random = read_starts(starts)
     x0 = as_point(x0)
     if points is not None and isinstance(starts, list) and not isinstance(x0, list | tuple):
         points = jax.tree.map(lambda *rows: jnp.stack(rows), *(as_point(each) for each in starts))
-    sets = jax.tree.leaves(over, is_leaf=lambda node: isinstance(node, Set))
-    parameters = jax.tree.map(lambda leaf: leaf * 1.0 if type(leaf) is int else leaf, over)
-    projections = [each.fn for each in sets if hasattr(each, "fn")]
-    if not projections:
-        over = parameters
-    leaves, treedef = jax.tree.flatten(
-        (x0, args, over, points, np.uint32(seed) if type(seed) is int else seed)
-    )
-    named = zip(axes, (x0, args, over), ("x0", "args", "over"), strict=True)
-    leaf_axes = [axis for triple in named for axis in _axes(*triple)]
-    leaf_axes += [None] * (len(leaves) - len(leaf_axes))
-
-    arrays: list[Any] = []
-    mapped, fixed = [], []
-    for index, (leaf, axis) in enumerate(zip(leaves, leaf_axes, strict=True)):
-        if isinstance(leaf, float | complex | np.ndarray | np.generic | jax.Array):
-            arrays.append(jnp.moveaxis(jnp.asarray(leaf), axis, 0) if axis else leaf)
-            mapped.append(axis is not None)
-        elif isinstance(leaf, int | str) or callable(leaf):
-            fixed.append((index, type(leaf), leaf))
-        else:
+    readable = float, complex, int, str, np.ndarray, np.generic, jax.Array
+    for leaf in jax.tree.leaves(args):
+        if not (isinstance(leaf, readable) or callable(leaf)):
             raise TypeError(
                 f"args holds a {type(leaf).__name__}, which JAX cannot look into; use a dict, a tuple or a "
                 "NamedTuple of arrays, or register the class with jax.tree_util.register_dataclass."
             )
-    counts = {len(array) for array, each in zip(arrays, mapped, strict=True) if each}
-    if len(counts) != 1 and any(axis is not None for axis in axes):
-        raise ValueError(
-            f"The batched arrays must share one batch length, but have {sorted(counts) or 'none'}. "
-            "Mark arrays that all draws share with None in args_axis, as in vmap's in_axes."
-        )
-    functions = captured(fn, subject_to, *projections, *(value for *_, value in fixed if callable(value)))
-    job = _Job(fn, subject_to, functions, maximize, options, random, treedef, tuple(fixed))
-    try:
-        if holds_tracer(functions):
-            return jax.jit(partial(dispatch.over_draws, job, tuple(mapped)))(*arrays)
-        return dispatch.run(job, arrays, mapped)
-    except (TypeError, ValueError) as error:
-        if counts and "shape" in str(error):
-            error.add_note(
-                f"The batch was taken to have {min(counts)} draws. If they are on the last axis of args, "
-                "pass args_axis=-1."
-            )
-        raise
+    dtype = real_dtype(x0, args)
+
+    def work(x: Any) -> _Solve:
+        if isinstance(options.inner, str):
+            return _Solve(options, random)
+        inner = own_inner.keyed(options.inner, Layout.of(x, dtype).size, dtype)
+        return _Solve(replace(options, inner=inner), random)
+
+    stated = call.Call(fn, x0, args, over, subject_to, maximize, dtype, axes)
+    return call.run(stated, work, (points, np.uint32(seed) if type(seed) is int else seed))
 
 
 def maximize(
@@ -193,12 +123,12 @@ def maximize(
     """Find a stationary point of `fn(x, args)`, never lowering it on the way.
 
     The call works under `jit`, `vmap` and every kind of differentiation, and compiles once for all data
-    of one shape.
+    of one shape. The functions are traced on every call, so they may read values that change.
 
     Args:
         fn: a pure function that returns an expression. Its elements are summed.
         x0: the start, a pytree of real or complex arrays. It is projected into the set.
-        args: the data, a pytree. Python integers and strings in it are compile-time constants.
+        args: the data, a pytree. Python integers and strings in it reach `fn` as they are.
         over: a set, a pytree of sets, or None for free x.
         subject_to: `(x, args)` → a list of constraints such as `fp.ratio(A, B) >= 2`.
         method: "accelerated", "direct", "dual" or "dinkelbach".

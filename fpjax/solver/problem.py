@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from fpjax.solver.method_names import INNER_SOLVERS, METHODS
+from fpjax.solver.own_inner import OwnInner, keyed
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Options:
                 f"inner must be one of {', '.join(INNER_SOLVERS)}, or an object with a method "
                 f"minimize(loss, start, project); got {self.inner!r}."
             )
+        if not (named or isinstance(self.inner, OwnInner)):
+            object.__setattr__(self, "inner", keyed(self.inner))
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):
             raise ValueError(f"tol must be a Python number, at least 0; got {self.tol!r}.")
         if self.max_iter is not None and not (

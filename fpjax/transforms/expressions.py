@@ -96,8 +96,8 @@ def bound(node: Expression, anchor: Any, below: Any, method: str) -> Expression:
         case MatrixOuter():
             return _leaf(_worst_if_undefined(_matrix_bound(node, anchor.ratio, below, method), below))
         case Scaled(weight, argument):
-            side = agree(below, weight > 0)
-            if not is_traced(weight) and np.all(weight):
+            side = agree(below, node.positive)
+            if node.sign or (not is_traced(weight) and np.all(weight)):
                 return Scaled(weight, bound(argument, anchor.argument, side, method))
             inner = bound(_held_where(weight == 0, argument, anchor.argument), anchor.argument, side, method)
             # A total or a minimum that other weights share cannot be held, so its bound is masked too.
@@ -131,7 +131,7 @@ def _through_level(node: Expression, anchor: Any, level: Array, below: Any) -> E
             )
         case Scaled(weight, argument):
             level, divisor = broadcast(level, jnp.where(weight == 0, 1, weight))
-            inner = _through_level(argument, anchor.argument, level / divisor, agree(below, weight > 0))
+            inner = _through_level(argument, anchor.argument, level / divisor, agree(below, node.positive))
             return Scaled(weight, inner)
         case Outer(name="log1p" | "log"):
             level = jnp.expm1(level) if node.name == "log1p" else jnp.exp(level)

@@ -145,22 +145,6 @@ def test_failures_have_a_status_of_their_own():
         _ = solution.status == "optimal"
 
 
-def test_new_data_is_not_traced_again_but_a_changed_closure_is():
-    traces = []
-    price = 0.5
-
-    def model(x, gain):
-        traces.append(1)
-        return fp.log1p(fp.ratio(gain * x, 1.0)) - price * x
-
-    assert float(fp.maximize(model, 1.0, 1.0, over=fp.Box(0, 9)).x) == pytest.approx(1, rel=1e-5)
-    count = len(traces)
-    assert float(fp.maximize(model, 3.0, 2.0, over=fp.Box(0, 7)).x) == pytest.approx(1.5, rel=1e-5)
-    assert len(traces) == count
-    price = 0.25
-    assert float(fp.maximize(model, 3.0, 2.0, over=fp.Box(0, 7)).x) == pytest.approx(3.5, rel=1e-5)
-
-
 @pytest.mark.parametrize(
     ("changes", "error", "cause"),
     [

@@ -15,8 +15,8 @@ from fpjax.model.sets.base import Face, Local, Region, Set
 class Projection(Set):
     """The set onto which `fn(x, *parameters)` is the Euclidean projection.
 
-    `fn` takes and returns a pytree like x; the functions of `optax.projections` fit. Pass data that
-    changes between solves as `parameters`, and no solve recompiles.
+    `fn` takes and returns a pytree like x; the functions of `optax.projections` fit. Data given as
+    `parameters` can be batched with `over_axis`.
     """
 
     parameters = ("arguments",)

@@ -2,18 +2,13 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from fpjax.model.numerics import divide, floor_of
-from fpjax.model.sets.base import Set
-from fpjax.runtime import dispatch
-from fpjax.runtime.captured import captured
+from fpjax.solver import call
 from fpjax.solver.api import as_point, real_dtype
 from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.loop import select
@@ -105,25 +100,6 @@ def _unroll(problem: Problem, x0: Any, dtype: Any, schedule: Schedule) -> Unroll
     return Unrolled(flat.layout.unflatten(last.x), history[-1], history, residual)
 
 
-@dataclass(frozen=True)
-class _Job:
-    """All of a call that is not an array. Equal jobs share one compilation."""
-
-    fn: Callable[[Any, Any], Any] = field(compare=False)
-    captured: tuple[Any, ...]
-    maximize: bool
-    treedef: Any
-    constants: tuple[Any, ...]
-
-    def __call__(self, *arrays: Any) -> Unrolled:
-        given = iter(arrays)
-        x0, args, over, schedule = self.treedef.unflatten(
-            [next(given) if constant is None else constant for constant in self.constants]
-        )
-        problem = Problem(lambda x: self.fn(x, args), self.maximize, over)
-        return _unroll(problem, x0, real_dtype(x0, args), schedule)
-
-
 def _read_schedule(steps: int | None, schedule: Schedule | None) -> Schedule:
     if schedule is None:
         if steps is None:
@@ -168,15 +144,6 @@ def unroll(
     >>> round(float(run.x), 2)
     0.5
     """
-    if not callable(fn):
-        raise TypeError(f"The objective must be a function of (x, args), not a {type(fn).__name__}.")
-    leaves, treedef = jax.tree.flatten((as_point(x0), args, over, _read_schedule(steps, schedule)))
-    constants = tuple(
-        None if isinstance(leaf, float | complex | np.ndarray | np.generic | Array) else leaf
-        for leaf in leaves
-    )
-    arrays = [leaf for leaf, constant in zip(leaves, constants, strict=True) if constant is None]
-    sets = jax.tree.leaves(over, is_leaf=lambda node: isinstance(node, Set))
-    functions = [fn, *filter(callable, constants), *(each.fn for each in sets if hasattr(each, "fn"))]
-    job = _Job(fn, captured(*functions), bool(maximize), treedef, constants)
-    return dispatch.run(job, arrays, [False] * len(arrays))
+    x0 = as_point(x0)
+    stated = call.Call(fn, x0, args, over, None, bool(maximize), real_dtype(x0, args))
+    return call.run(stated, lambda _: _unroll, _read_schedule(steps, schedule))
