@@ -17,7 +17,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from fpjax.runtime.batch_last import CALLS, ELEMENTWISE, REDUCTIONS
-from fpjax.runtime.tracing import hoist
+from fpjax.runtime.tracing import hoist, is_traced
 
 LARGEST_REDUCTION = 4095
 """XLA hands larger ones to a library, which one kernel cannot call."""
@@ -65,10 +65,18 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` as one kernel. The function must fit, and the call must never be transformed:
     a derivative or a `vmap` could bring in operations that do not."""
     traced, constants, _ = hoist(function, *arguments)
-    # XLA aborts on a kernel with an argument that nothing reads, unless that is a small constant. So an
-    # inner call reads them all, and a barrier keeps XLA from replacing a large one by its value.
-    hidden = jax.tree.map(
-        lambda array: lax.optimization_barrier(array) if np.size(array) > _SMALL_CONSTANT else array,
-        (constants, *arguments),
-    )
-    return _marked(_marked(traced), xla_cpu_small_call="true")(*hidden)
+    treedef: Any
+    leaves, treedef = jax.tree.flatten((constants, *arguments))
+    # XLA aborts on a kernel with an argument that nothing reads. So an inner call reads them all, and a
+    # barrier keeps XLA from replacing one by its value. Small constants and empty arrays are made inside.
+    outside = {
+        index: lax.optimization_barrier(leaf)
+        for index, leaf in enumerate(leaves)
+        if np.size(leaf) > (0 if is_traced(leaf) else _SMALL_CONSTANT)
+    }
+
+    def body(given: dict[int, Any]) -> Any:
+        inside = [leaf if np.size(leaf) else jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves]
+        return traced(*treedef.unflatten(given.get(*pair) for pair in enumerate(inside)))
+
+    return _marked(_marked(body), xla_cpu_small_call="true")(outside)
