@@ -1,3 +1,4 @@
+import importlib
 import os
 import subprocess
 import sys
@@ -77,3 +78,58 @@ def test_a_sweep_survives_the_death_of_a_worker(cluster, tmp_path):
         assert [point["value"] for point in result.points] == [point["value"] for point in local.points]
     with pytest.raises(SweepError, match="must return a dict"):
         sweep(Experiment(lambda key: 1.0, lambda draws: draws), draws=2, scheduler=client)
+
+
+MODEL = """
+import dataclasses, jax, jax.numpy as jnp
+import cluster_constants
+from fpjax.experiments import Experiment
+
+LEVEL = 1.0
+TABLE = {"count": 1}
+
+class Holder:
+    level = 1.0
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Draw:
+    level: jax.Array
+
+def generate(key):
+    return Draw(jnp.asarray(LEVEL))
+
+def evaluate(draws):
+    full = jax.config.jax_default_matmul_precision == "highest"
+    return {"value": draws.level * TABLE["count"] * Holder.level * cluster_constants.LEVEL * full}
+
+def importing(draws):
+    import cluster_constants
+    return {"value": draws.level * cluster_constants.LEVEL}
+"""
+
+
+def test_workers_compute_the_callers_model_with_the_callers_versions(cluster, tmp_path, monkeypatch):
+    client, _ = cluster
+    (tmp_path / "cluster_model.py").write_text(MODEL)
+    (tmp_path / "cluster_constants.py").write_text("LEVEL = 1.0")
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda folder: __import__("sys").path.append(folder), str(tmp_path))
+    model = importlib.import_module("cluster_model")
+    traced, on_host = (Experiment(model.generate, model.evaluate, jit=jit) for jit in (True, False))
+
+    def mean(experiment):
+        return sweep(experiment, draws=8, chunk_size=2, scheduler=client).points[0]["value"].mean
+
+    assert mean(traced) == mean(on_host) == 1
+    model.TABLE["count"], model.Holder.level, model.cluster_constants.LEVEL = 3, 5.0, 7.0
+    assert mean(traced) == mean(on_host) == 105
+    model.LEVEL = 2.0
+    assert mean(traced) == mean(on_host) == 210
+    with pytest.raises(SweepError, match="the model has other numbers than here"):
+        mean(Experiment(model.generate, model.importing))
+
+    address = min(client.nthreads())
+    client.run(lambda: setattr(__import__("jax"), "__version__", "0.9.0"), workers=[address])
+    with pytest.raises(SweepError, match=rf"{address} .*jax is 0\.9\.0 there and {jax.__version__} here"):
+        mean(traced)

@@ -116,6 +116,12 @@ def as_experiment(application: Application) -> Experiment:
     )
 
 
+def is_built_in(experiment: Experiment) -> bool:
+    """Whether both functions are an application's, and so read nothing but their settings."""
+    functions = experiment.generate, experiment.evaluate
+    return all(isinstance(getattr(function, "__self__", None), Simulated) for function in functions)
+
+
 def answer(result: Any, field: str = "value") -> Array:
     """A result's value, or NaN where no feasible point was found."""
     value = getattr(result, field)

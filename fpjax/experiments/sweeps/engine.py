@@ -3,16 +3,16 @@
 import contextlib
 import math
 import os
+import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any
 
-import numpy as np
-
-from fpjax.experiments.sweeps import sizing
-from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning
-from fpjax.experiments.sweeps.job import Job, Span, Values, rehearse
+from fpjax.experiments.sweeps import resuming, sizing
+from fpjax.experiments.sweeps.cluster import Cluster
+from fpjax.experiments.sweeps.experiment import Experiment, SweepWarning
+from fpjax.experiments.sweeps.job import Job, Resend, Span, Values, rehearse
 from fpjax.experiments.sweeps.registry import find
 from fpjax.experiments.sweeps.result import Collector, SweepResult
 from fpjax.experiments.sweeps.scenario import MAX_DRAWS, Scenario, defaults, resolve, whole
@@ -76,7 +76,7 @@ def sweep(
 def _plan(experiment: Experiment, scenario: Scenario, pool: Workers, chunk_size: int | None) -> list[Job]:
     """A job for each point. Settings that the generator rejects, or that are too large, fail here."""
     points, memory, jobs, largest = scenario.points(), pool.memory(), [], 1.0
-    ways = math.ceil(pool.count() / len(points))
+    ways, call = math.ceil(pool.count() / len(points)), uuid.uuid4()
     for point in points:
         settings = scenario.settings | point
         per_draw = sizing.draw_memory(experiment, settings)
@@ -86,7 +86,7 @@ def _plan(experiment: Experiment, scenario: Scenario, pool: Workers, chunk_size:
         largest = max(largest, per_draw * size)
         traced = {name: value for name, value in point.items() if isinstance(value, float)}
         fixed = {name: value for name, value in settings.items() if name not in traced}
-        jobs.append(Job(experiment, tuple(fixed.items()), tuple(traced.items()), scenario.seed, size))
+        jobs.append(Job(experiment, tuple(fixed.items()), tuple(traced.items()), scenario.seed, size, call))
     # A mistyped method at the end of the grid must not show only after hours.
     for job in list({job.fixed: job for job in jobs}.values())[1:]:
         rehearse(job)
@@ -104,6 +104,7 @@ class _Run:
         self._report = report
         self._collector = Collector(scenario)
         self._running: dict[Future[Any], Span] = {}
+        self._provenance = {} if store is None else resuming.provenance(jobs, not isinstance(pool, Cluster))
         self._recorded = False
         self._sized: set[Any] = set()
         self.damaged = 0
@@ -111,11 +112,11 @@ class _Run:
     def finish(self) -> SweepResult:
         self._report(0, self._collector.total)
         if self._store is not None:
-            self._check_same_model(self._store)
+            resuming.check_same_model(self._store, self._jobs, self._provenance, self._probe)
         for span in self._missing():
             while len(self._running) >= 2 * self._pool.count() + 1:
                 self._collect()
-            self._running[self._pool.submit(self._jobs[span.point], span, self._store is not None)] = span
+            self._submit(span)
         while self._running:
             self._pool.count()  # Notices a lost cluster.
             self._collect()
@@ -138,10 +139,16 @@ class _Run:
                 reached = span.stop
             yield from _cut(Span(point, reached, draws), job.chunk_size)
 
+    def _submit(self, span: Span) -> None:
+        self._running[self._pool.submit(self._jobs[span.point], span, self._store is not None)] = span
+
     def _collect(self) -> None:
         # The timeout lets Ctrl-C through on Windows, and lets new workers of a cluster get work.
         for future in wait(self._running, timeout=1, return_when=FIRST_COMPLETED).done:
             span = self._running.pop(future)
+            if _to_resend(future):
+                self._submit(span)
+                continue
             digests, values = self._outcome(future, span)
             if self._store is not None:
                 self._save(self._store, span, values)
@@ -178,43 +185,21 @@ class _Run:
             sizing.check_disk(store.folder, left * sum(each[0].nbytes for each in values.values()))
         # A model that fails on its first chunk leaves the folder free for the mended scenario.
         if not self._recorded:
-            store.record()
+            store.record(self._provenance)
             self._recorded = True
         store.write(span, values)
 
-    def _check_same_model(self, store: Store) -> None:
-        """Equal settings do not prove that the code is the same, so compute one saved chunk again."""
-        for point, job in enumerate(self._jobs):
-            for span in store.spans(point):
-                if (saved := store.read(span)) is None:
-                    continue
-                probe = span._replace(stop=min(span.stop, span.start + job.chunk_size))
-                future = self._pool.submit(job, probe, True)
-                while not wait([future], timeout=1).done:
-                    self._pool.count()
-                compared = ["value", *(self._scenario.baselines or ())]
-                if change := _change(saved, self._outcome(future, probe)[1], compared):
-                    raise SweepError(
-                        f"{store.folder} was computed by a different model or generator: {change}. "
-                        "Restore the code to resume, or give another folder."
-                    )
-                return
+    def _probe(self, span: Span) -> Values:
+        while True:
+            future = self._pool.submit(self._jobs[span.point], span, True)
+            while not wait([future], timeout=1).done:
+                self._pool.count()
+            if not _to_resend(future):
+                return self._outcome(future, span)[1]
 
 
-def _change(saved: Values, fresh: Values, compared: list[str]) -> str | None:
-    """Rounding may send a few draws to another local optimum, so only a wide change counts."""
-    if set(saved) != set(fresh):
-        return f"its outputs were {sorted(saved)}, now {sorted(fresh)}"
-    for name in (name for name in compared if name in saved):
-        now = fresh[name].astype(complex)
-        was = saved[name][: len(now)].astype(complex)
-        if was.shape != now.shape:
-            return f"{name!r} has changed shape"
-        floor = 1e-6 * np.abs(was[np.isfinite(was)]).max(initial=0)
-        same = np.isclose(now, was, rtol=1e-3, atol=floor, equal_nan=True).reshape(len(now), -1).all(axis=1)
-        if same.mean() < 0.9:
-            return f"{name!r} now differs in {np.sum(~same)} of {len(same)} draws tried"
-    return None
+def _to_resend(future: Future[Any]) -> bool:
+    return not future.cancelled() and isinstance(future.exception(), Resend)
 
 
 def _cut(span: Span, size: int) -> Iterator[Span]:

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Mapping
+import uuid
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,9 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fpjax.experiments.sweeps.applications import is_built_in
 from fpjax.experiments.sweeps.experiment import Experiment, SweepError, arguments
+from fpjax.experiments.sweeps.signature import UNKNOWN, Signature, signature
 from fpjax.experiments.sweeps.statistics import Digest, digest
+from fpjax.runtime.fingerprint import fingerprint
 from fpjax.runtime.threads import compile_shared
+from fpjax.runtime.tracing import full_precision
 from fpjax.solver.solution import Status
 
 Values = dict[str, np.ndarray]
@@ -33,6 +38,23 @@ class Span(NamedTuple):
         return self.stop - self.start
 
 
+class Resend(Exception):
+    """A cluster's worker needs the model itself, since its own import of it may differ."""
+
+
+class ThreadDevices(threading.local):
+    """Gives each thread that asks the next local device, for good."""
+
+    def __init__(self, turns: Iterator[int]) -> None:
+        self._turns = turns
+
+    def mine(self) -> Any:
+        if not hasattr(self, "_device"):
+            devices = jax.local_devices()
+            self._device = devices[next(self._turns) % len(devices)]
+        return self._device
+
+
 def _caller_config() -> tuple[bool, str, bool]:
     read: Any = jax.config
     return read.jax_enable_x64, read.jax_default_prng_impl, read.jax_threefry_partitionable
@@ -40,26 +62,38 @@ def _caller_config() -> tuple[bool, str, bool]:
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs for one point. `traced` holds the swept floats, which share compiled code."""
+    """All that a worker needs for one point. `traced` holds the swept floats, which share compiled code.
+
+    The user's functions may read anything, so what they were traced to holds for one `sweep` call alone.
+    """
 
     experiment: Experiment
     fixed: Pairs
     traced: Pairs
     seed: int
     chunk_size: int
+    call: uuid.UUID
     # Another thread or process does not inherit the settings that decide a draw.
     config: tuple[bool, str, bool] = field(default_factory=_caller_config)
+    copy: bool = False
+    """On a cluster's worker: whether the user's modules were sent, and not imported."""
 
 
-def compute(job: Job, span: Span, keep: bool, device: Any) -> tuple[dict[str, Digest], Values]:
-    """The digest of a span, and its per-draw values if `keep`."""
+@contextlib.contextmanager
+def _as_the_caller(job: Job) -> Iterator[None]:
     x64, generator, partitionable = job.config
     with (
         jax.enable_x64(x64),
         jax.default_prng_impl(generator),
         jax.threefry_partitionable(partitionable),
-        jax.default_device(device),
+        full_precision(),
     ):
+        yield
+
+
+def compute(job: Job, span: Span, keep: bool, device: Any) -> tuple[dict[str, Digest], Values]:
+    """The digest of a span, and its per-draw values if `keep`."""
+    with _as_the_caller(job), jax.default_device(device):
         pieces = [_chunk(job, start, device) for start in range(span.start, span.stop, job.chunk_size)]
     values = {name: np.concatenate([piece[name] for piece in pieces])[: span.draws] for name in pieces[0]}
     return digest(values), values if keep else {}
@@ -73,15 +107,31 @@ def rehearse(job: Job) -> None:
         jax.eval_shape(body, np.uint32(0), np.uint32(0), {})
 
 
+def model_signature(job: Job) -> Signature | None:
+    """The signature of a job on two draws, whatever its chunk size. None if it runs no code of the user's."""
+    if is_built_in(job.experiment):
+        return None
+
+    def make(fixed: Pairs, traced: dict[str, float]) -> Signature:
+        return signature(_trace(job, fixed, traced, 2).jaxpr, complete=job.experiment.jit)
+
+    try:
+        with _as_the_caller(job):
+            return _once(job, "signature", make)[0]
+    except Exception:  # A fault of the model shows in its first chunk, with the draws that met it.
+        return UNKNOWN
+
+
 def _chunk(job: Job, start: int, device: Any) -> Values:
     experiment = job.experiment
-    try:
-        run, traced = _program(job, job.fixed, dict(job.traced), device)
-    except Exception:
-        if not job.traced:
-            raise
-        # The model needs a swept value as a Python number. If it has another fault, that shows again.
-        run, traced = _program(job, job.fixed + job.traced, {}, device)
+
+    def make(fixed: Pairs, traced: dict[str, float]) -> Callable[..., Any]:
+        trace = _trace(job, fixed, traced, job.chunk_size)
+        # Another call that traces to the same operations and numbers finds the code compiled.
+        key = fingerprint(trace.jaxpr), trace.in_tree, jax.tree.structure(trace.out_info), job.config, device
+        return _slot(_programs, *key).get(lambda: compile_shared(trace))
+
+    run, traced = _once(job, (job.chunk_size, device), make)
     result = run(np.uint32(job.seed), np.uint32(start), traced)
     if not experiment.jit:
         result = experiment.evaluate(result, **arguments(experiment.evaluate, dict(job.fixed + job.traced)))
@@ -89,39 +139,58 @@ def _chunk(job: Job, start: int, device: Any) -> Values:
 
 
 class _Slot:
-    """Lets one thread compile while the others on its device wait, and remembers a failure."""
+    """Lets one thread make a thing while the others wait for it."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.program: Callable[..., Any] | None = None
-        self.error: Exception | None = None
+        self._lock = threading.Lock()
+        self._made: Any = None
+        self.failed = False
+
+    def get(self, make: Callable[[], Any]) -> Any:
+        with self._lock:
+            if self._made is None:
+                self._made = make()
+            return self._made
 
 
-@functools.lru_cache(maxsize=128)
-def _slot(*key: Any) -> _Slot:
-    return _Slot()
-
-
+_of_calls = functools.lru_cache(maxsize=128)(lambda *key: _Slot())
+_programs = functools.lru_cache(maxsize=32)(lambda *key: _Slot())
 _slots_lock = threading.Lock()
 
 
-def _program(job: Job, fixed: Pairs, traced: dict[str, float], device: Any) -> tuple[Any, dict[str, float]]:
+def _slot(table: Callable[..., _Slot], *key: Any) -> _Slot:
     with _slots_lock:
+        return table(*key)
+
+
+def _once(
+    job: Job, purpose: Any, make: Callable[[Pairs, dict[str, float]], Any]
+) -> tuple[Any, dict[str, float]]:
+    """`make(fixed, traced)`, once in a call for points that differ in `traced` alone; and that `traced`."""
+
+    def slot(fixed: Pairs) -> _Slot:
         # The repr tells 1 from 1.0 and True.
-        slot = _slot(job.experiment, fixed, repr(fixed), tuple(traced), job.chunk_size, job.config, device)
-    with slot.lock:
-        if slot.error is not None and traced:
-            raise slot.error
-        if slot.program is None:
-            body = jax.jit(functools.partial(_body, job.experiment, dict(fixed), job.chunk_size))
-            try:
-                slot.program = compile_shared(body.trace(np.uint32(0), np.uint32(0), traced))
-            except Exception as error:
-                if isinstance(error, jax.errors.JAXTypeError):
-                    error.add_note("If evaluate is not written in JAX, pass jit=False to Experiment.")
-                slot.error = error
-                raise
-        return slot.program, traced
+        plain = repr([value for _, value in fixed if isinstance(value, int | float | tuple)])
+        return _slot(_of_calls, job.call, job.copy, purpose, fixed, plain)
+
+    traced, shared = dict(job.traced), slot(job.fixed)
+    if traced and not shared.failed:
+        try:
+            return shared.get(lambda: make(job.fixed, traced)), traced
+        except Exception:
+            # The model needs a swept value as a Python number. If it has another fault, that shows again.
+            shared.failed = True
+    return slot(job.fixed + job.traced).get(lambda: make(job.fixed + job.traced, {})), {}
+
+
+def _trace(job: Job, fixed: Pairs, traced: dict[str, float], size: int) -> Any:
+    """JAX remembers the trace of a function object, so each is of a new one."""
+    body = jax.jit(functools.partial(_body, job.experiment, dict(fixed), size))
+    try:
+        return body.trace(np.uint32(0), np.uint32(0), traced)
+    except jax.errors.JAXTypeError as error:
+        error.add_note("If evaluate is not written in JAX, pass jit=False to Experiment.")
+        raise
 
 
 def _body(

@@ -79,16 +79,29 @@ class Store:
             except Exception:  # What damage raises depends on the byte that it hit.
                 return None
 
-    def record(self) -> None:
+    def provenance(self) -> dict[str, Any]:
+        """What `record` was last told of the model and the machine."""
+        found = _read_manifest(self.folder).get("provenance") if (self.folder / "run.json").exists() else None
+        return found if isinstance(found, dict) else {}
+
+    def record(self, provenance: dict[str, Any]) -> None:
         """Write run.json, keeping the largest number of draws and every set of versions used so far."""
         path = self.folder / "run.json"
         before = _read_manifest(self.folder) if path.exists() else None
         scenario = _plain(dataclasses.asdict(self.scenario))
-        versions = list(before["versions"]) if before else []
+        used = list(before["versions"]) if before else []
         scenario["draws"] = max(scenario["draws"], before["scenario"]["draws"] if before else 0)
-        if (current := _versions()) not in versions:
-            versions.append(current)
-        manifest = {"format": "fpjax-sweep", "version": FORMAT, "scenario": scenario, "versions": versions}
+        if (current := versions()) not in used:
+            used.append(current)
+        manifest: dict[str, Any] = {
+            "format": "fpjax-sweep",
+            "version": FORMAT,
+            "scenario": scenario,
+            "versions": used,
+        }
+        manifest["provenance"] = _plain(provenance)
+        if before and self._spans and self.provenance().get("setup") != provenance["setup"]:
+            manifest["provenance"]["setup"] = None  # The chunks are from several.
         if manifest != before:
             with atomic_write(path) as file:
                 file.write(json.dumps(manifest, indent=2).encode() + b"\n")
@@ -230,9 +243,9 @@ def _plain(value: Any) -> Any:
     return json.loads(json.dumps(value))
 
 
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
     for package in ("fpjax", "jax", "jaxlib", "numpy"):
         with contextlib.suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return versions
+            found[package] = metadata.version(package)
+    return found
