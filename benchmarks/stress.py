@@ -72,7 +72,9 @@ def judge(case: dict[str, Any], dtype: Any = np.float64, **options: Any) -> dict
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=100_000)
-    case = hard_cases(parser.parse_args().draws)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    case = hard_cases(arguments.draws, seed=arguments.seed)
     jax.config.update("jax_enable_x64", True)
     print("float64, one start  ", judge(case, starts=1), flush=True)
     print("float64, auto starts", judge(case), flush=True)

@@ -14,13 +14,13 @@ from fpjax.apps._arguments import Arguments, Checked
 from fpjax.apps.declaration import Application, Input, Unit
 from fpjax.model.expression import Expression
 from fpjax.model.functions import ratio
-from fpjax.model.sets import Box
+from fpjax.model.sets.box import Shares
 from fpjax.solver.api import read_starts
 from fpjax.solver.problem import Options
 from fpjax.solver.starts import Starts
 
 BITS = 1 / math.log(2)
-SHARES = Box(0.0, 1.0)
+SHARES = Shares()
 """The variable is each link's share of its power limit."""
 MOST_STARTS = 32
 MOST_LINKS = 4096

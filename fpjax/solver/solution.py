@@ -15,8 +15,8 @@ _MESSAGES = {
     "converged": "The point is feasible and stationary to within tol.",
     "max_iter": "The iterations ran out before the point was stationary; raise max_iter.",
     "stalled": (
-        "No step improves the objective, yet the residual is above tol. Use float64 or a looser tol, and "
-        "make sure that the model is smooth (fp.smallest instead of jnp.min)."
+        "No step improves the objective, yet the residual is above tol, or is lost in rounding. Use float64 "
+        "or a looser tol, and make sure that the model is smooth (fp.smallest instead of jnp.min)."
     ),
     "non_finite": (
         "The objective or its gradient is not finite at the start. Look for NaN in the data or a "

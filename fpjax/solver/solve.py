@@ -19,6 +19,7 @@ from fpjax.solver.flat_problem import FlatProblem, Model
 from fpjax.solver.loop import Progress, Stage
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINITE, RUNNING, Solution, Status
+from fpjax.solver.stages import rounding_error
 from fpjax.solver.stages.minorize import Minorize, finisher
 from fpjax.solver.stages.spectral import Spectral
 from fpjax.solver.starts import Starts
@@ -97,8 +98,12 @@ def _search(
         return progress, jnp.zeros(options.limit() + 1 if options.history else 0, flat.dtype)
 
     def finish(progress: Progress, history: Array) -> tuple[Progress, Array]:
-        for stage in _stages(problem, flat, options):
+        stages = _stages(problem, flat, options)
+        doubted = flat.dtype != jnp.float64 and not flat.dual_count
+        for stage in stages[:-1] if doubted and options.method == "accelerated" else stages:
             progress, history = loop.run(stage, progress, history)
+        if doubted:
+            progress, history = rounding_error.finish(flat, tol, options.limit(), progress, history)
         return loop.close(progress, tol, flat.eps), history
 
     if len(points) == 1:

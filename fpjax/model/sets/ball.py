@@ -42,7 +42,8 @@ class BallRegion(Region):
     def __init__(self, rows: Rows, radius: Array, together: Array | None) -> None:
         self.rows, self.radius, self.together = rows, radius, together
         self.valid = ((radius >= 0) & (radius < jnp.inf)).all()
-        self.width = jnp.where(radius > 0, radius, 1)
+        # The width is squared, and so is x over it.
+        self.width = jnp.where(radius > 0, jnp.minimum(radius, floor_of(radius.dtype) ** -0.8), 1)
 
     def _dot(self, left: Array, right: Array) -> Array:
         each = (left * right).sum(1, keepdims=True)
@@ -66,12 +67,16 @@ class BallRegion(Region):
         normal = x / jnp.where(length > 0, length, 1)
         outward = jnp.where(self._on_boundary(length), jnp.maximum(self._dot(normal, gradient), 0), 0)
         slope = jnp.where(self.radius > 0, gradient - outward * normal, 0)
-        # A ball far wider than x says nothing of its size.
-        lever = jnp.clip(1e4 * length, 1e-6 * self.width, self.width)
-        pull = slope * (lever / scale)
+        pull = slope * (self.capped(jnp.maximum(self.width, length)) / scale)
         residual = jnp.sqrt(jnp.minimum(self._dot(pull, pull).max(), 1 / floor_of(x.dtype)))
         slope = self.rows.scatter(slope)
-        return Local(self.rows.scatter(self.width**2), slope, residual)
+        return Local(self.rows.scatter(self.capped(self.width) ** 2), slope, residual)
+
+    def fit_metric(self, x: Array, wanted: Array) -> Array:
+        finest = self.rows.gather(wanted).min(1, keepdims=True)
+        if self.together is not None:
+            finest = jnp.where(self.together, finest.T, jnp.inf).min(1, keepdims=True)
+        return self.rows.scatter(jnp.maximum(finest, self._length(self.rows.gather(x)) ** 2))
 
     def face(self, x: Array, target: Array, metric: Array) -> Face:
         x, target = self.rows.gather(x), self.rows.gather(target)

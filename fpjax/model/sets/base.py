@@ -5,6 +5,7 @@ flat real view. Projections are taken in a diagonal metric and have slope exactl
 as the solver's scaling and the implicit derivatives need; `optax.projections` offers neither.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +18,9 @@ from jax import Array
 from fpjax.model.layout import Layout
 from fpjax.model.numerics import as_inexact
 from fpjax.runtime.tracing import is_traced
+
+LOOSE = 100
+"""A bound more than so many times the size of x away says nothing of that size."""
 
 
 class Local(NamedTuple):
@@ -57,6 +61,8 @@ class Region(ABC):
     """False when the parameters leave the set undefined."""
     feasible: Any = True
     """False when the parameters are sound, but no point meets them all."""
+    span: Array | None = None
+    """A cap on the extent that `local` credits the region with; see `narrowed`."""
 
     @abstractmethod
     def project(self, point: Array, metric: Array) -> Array:
@@ -73,6 +79,36 @@ class Region(ABC):
     @abstractmethod
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
         """A point spread over the set (or around x, if it is unbounded), from numbers in (0, 1)."""
+
+    def narrowed(self, x: Array) -> "Region":
+        """The same set, with a residual that takes no account of bounds far beyond x.
+
+        Across a loose set even the gradient's rounding error promises a gain. But a small x may also be a
+        poor start, so this residual counts only once longer steps have been tried.
+        """
+        region, size = copy.copy(self), jnp.abs(x).max()
+        region.span = jnp.where(size > 0, LOOSE * size, jnp.inf)
+        return region
+
+    def loose(self, x: Array) -> Array:
+        """Whether a coordinate could be far from its optimum, yet look as if it were on a bound."""
+        return jnp.array(False)
+
+    def capped(self, width: Array) -> Array:
+        return width if self.span is None else jnp.minimum(width, self.span)
+
+    def inward(self, x: Array, share: float, unit: Array) -> Array:
+        """1 for coordinates just above a lower bound, within this share of their range; −1 just below an
+        upper one; else 0."""
+        return jnp.zeros_like(x)
+
+    def widest_metric(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Array:
+        """The largest metric in which a gradient step from x stays within the set's own extent."""
+        return self.local(x, gradient, scale, unit).metric
+
+    def fit_metric(self, x: Array, wanted: Array) -> Array:
+        """A metric near `wanted` that `project` accepts, and no finer than x is large."""
+        return jnp.maximum(wanted, x * x)
 
 
 class Set(ABC):
@@ -133,6 +169,12 @@ def spread(value: Any, shape: tuple[int, ...], dtype: Any, name: str) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
     except ValueError:
         raise ValueError(f"{name} has shape {jnp.shape(value)}, which does not fit {shape}.") from None
+
+
+def dwarfs(width: Array, x: Array) -> Array:
+    """Whether a finite width is far beyond an x that is not zero."""
+    size = jnp.abs(x).max()
+    return (size > 0) & ((width > LOOSE * size) & (width < jnp.inf)).any()
 
 
 def extent(x: Array, unit: Array) -> Array:

@@ -42,6 +42,16 @@ class Box(Set):
         return BoxRegion(lo, hi, self.positive_range)
 
 
+class Shares(Box):
+    """0 ≤ x ≤ 1, for shares of a limit that is the measure of x however little of it is used."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, 1.0)
+
+    def bind(self, layout: Layout) -> Region:
+        return SharesRegion(jnp.zeros(layout.size, layout.dtype), jnp.ones(layout.size, layout.dtype), True)
+
+
 def flat_bound(bound: Any, layout: Layout, name: str) -> Array:
     """One bound for each coordinate of the flat view."""
     whole = jax.tree_util.treedef_is_leaf(jax.tree.structure(bound))
@@ -69,17 +79,25 @@ class BoxRegion(Region):
             # Bounds far from a signed x say nothing of its size, nor does an open side.
             own_size = (self.lo >= 0) & (self.hi < jnp.inf)
             width = jnp.where(own_size, width, jnp.minimum(width, base.extent(x, unit)))
-        return jnp.where(width > 0, width, 1)
+        return self.capped(jnp.where(width > 0, width, 1))
 
     def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
         width = self._width(x, unit)
         pull = jnp.abs(gradient) * width * (1 / scale)
         room = jnp.where(gradient > 0, self.hi - x, x - self.lo) * (1 / width)
         metric = base.positive_metric(x, pull, width)
-        if not self.sized:
+        if not self.sized or self.span is not None:
             room = jnp.minimum(room, 1)
             metric = jnp.where(self.lo >= 0, metric, width**2)
         return Local(metric, gradient, base.open_gain(pull, room).max())
+
+    def loose(self, x: Array) -> Array:
+        return base.dwarfs(jnp.where(self.lo >= 0, self.hi - self.lo, 0), x)
+
+    def inward(self, x: Array, share: float, unit: Array) -> Array:
+        near = share * self._width(x, unit)
+        sign = jnp.where(x - self.lo <= near, 1, jnp.where(self.hi - x <= near, -1, 0))
+        return jnp.where((x > self.lo) & (x < self.hi), sign, 0).astype(x.dtype)
 
     def face(self, x: Array, target: Array, metric: Array) -> Face:
         free = (target > self.lo) & (target < self.hi)
@@ -97,3 +115,11 @@ class BoxRegion(Region):
         around = jnp.where(around < self.lo, 2 * self.lo - around, around)
         around = jnp.where(around > self.hi, 2 * self.hi - around, around)
         return jnp.where(jnp.isfinite(width), self.lo + uniform * width, around)
+
+
+class SharesRegion(BoxRegion):
+    def narrowed(self, x: Array) -> Region:
+        return self
+
+    def loose(self, x: Array) -> Array:
+        return jnp.array(False)

@@ -141,7 +141,7 @@ class PolytopeRegion(Region):
         """The size of each variable. Bounds far from a signed x say nothing of it, nor does an open side."""
         reach, size = jnp.maximum(jnp.abs(self.lo), jnp.abs(self.hi)), base.extent(x, unit)
         width = jnp.where((self.lo >= 0) & (self.hi < jnp.inf), reach, jnp.minimum(reach, size))
-        return jnp.where(width > 0, width, size)
+        return self.capped(jnp.where(width > 0, width, size))
 
     def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
         width, eps = self._width(x, unit), jnp.finfo(x.dtype).eps
@@ -157,6 +157,9 @@ class PolytopeRegion(Region):
         residual = jnp.where(step.found, (move * jnp.maximum(jnp.abs(pull), 1)).max(), jnp.inf)
         metric = base.positive_metric(jnp.abs(x), jnp.abs(pull), width)
         return Local(jnp.where(self.lo >= 0, metric, width**2), pull * scale / width, residual, gradient)
+
+    def loose(self, x: Array) -> Array:
+        return base.dwarfs(jnp.where(self.lo >= 0, self.hi, 0), x)
 
     def face(self, x: Array, target: Array, metric: Array) -> Face:
         unit = jnp.sqrt(metric)

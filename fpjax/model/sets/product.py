@@ -58,6 +58,23 @@ class ProductRegion(Region):
         metric, slope, residual, _ = (list(column) for column in zip(*pieces, strict=True))
         return Local(join(metric), join(slope), jnp.stack(residual).max(), join([p.ascent for p in pieces]))
 
+    def narrowed(self, x: Array) -> "ProductRegion":
+        return ProductRegion([region.narrowed(part) for region, part in self._split(x)], self.sizes)
+
+    def loose(self, x: Array) -> Array:
+        return jnp.stack([region.loose(part) for region, part in self._split(x)]).any()
+
+    def inward(self, x: Array, share: float, unit: Array) -> Array:
+        return join([region.inward(at, share, u) for region, at, u in self._split(x, unit)])
+
+    def widest_metric(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Array:
+        return join(
+            [each.widest_metric(at, g, scale, u) for each, at, g, u in self._split(x, gradient, unit)]
+        )
+
+    def fit_metric(self, x: Array, wanted: Array) -> Array:
+        return join([region.fit_metric(*parts) for region, *parts in self._split(x, wanted)])
+
     def face(self, x: Array, target: Array, metric: Array) -> Face:
         faces = [region.face(*parts) for region, *parts in self._split(x, target, metric)]
 

@@ -62,13 +62,23 @@ class ProjectionRegion(FreeRegion):
     def project(self, point: Array, metric: Array) -> Array:
         return self.nearest(point)
 
-    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
-        # The set may be far smaller than the objective's own length, so x itself sets the probe.
+    def _probe(self, x: Array, unit: Array) -> Array:
+        """The set may be far smaller than the objective's own length, so x itself sets the probe."""
         own, size = jnp.abs(x).max(), base.extent(x, unit).max()
-        probe = jnp.where(own > 1e-6 * size, own, size)
-        pull = jnp.maximum(jnp.abs(gradient).max() * probe / scale, 1)
+        return jnp.where(own > 1e-6 * size, own, size)
+
+    def widest_metric(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Array:
         # A short step: across a set that is not convex, a long one could land on the far side.
-        step = 0.1 * probe**2 / (scale * pull)
+        probe, size = self._probe(x, unit), base.extent(x, unit).max()
+        return jnp.full_like(x, probe / jnp.maximum(jnp.abs(gradient).max() / scale, probe / size / size))
+
+    def fit_metric(self, x: Array, wanted: Array) -> Array:
+        return jnp.full_like(x, jnp.maximum(wanted.min(), (x * x).max()))
+
+    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
+        probe, size = self._probe(x, unit), base.extent(x, unit).max()
+        pull = jnp.maximum(jnp.abs(gradient).max() * probe / scale, 1)
+        step = 0.1 * self.widest_metric(x, gradient, scale, unit) / scale
         slope = (self.nearest(x + step * gradient) - x) / step
         return Local(jnp.full_like(x, probe**2 / pull), slope, jnp.abs(slope).max() * size / scale)
 

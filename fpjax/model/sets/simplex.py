@@ -64,10 +64,18 @@ class SharedRegion(Region):
         width = jnp.where(self.total > 0, self.total, 1)
         price = _sum(jnp.where(rows > 0, rows * slope, 0)) / width
         slope = slope - jnp.where(self._binds(rows), price if self.spend_all else jnp.maximum(price, 0), 0)
+        width = self.capped(width)
         pull = jnp.abs(slope) * width / scale
-        room = jnp.where(slope > 0, self.total, rows) / width
+        room = jnp.where(slope > 0, self.capped(self.total), rows) / width
         metric = self.rows.scatter(base.positive_metric(rows, pull, width))
         return Local(metric, self.rows.scatter(slope), base.open_gain(pull, room).max(), gradient)
+
+    def loose(self, x: Array) -> Array:
+        return base.dwarfs(self.total, x)
+
+    def inward(self, x: Array, share: float, unit: Array) -> Array:
+        rows = self.rows.gather(x)
+        return self.rows.scatter((rows > 0) & (rows <= share * self.capped(self.total))).astype(x.dtype)
 
     def face(self, x: Array, target: Array, metric: Array) -> Face:
         free = self.rows.gather(self.project(target, metric)) > 0

@@ -9,6 +9,7 @@ An error in x reaches the derivatives divided by the curvature, once or twice. S
 Newton step from the solver's point. The solution that the caller sees does not change.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
@@ -24,13 +26,15 @@ from fpjax.model.numerics import floor_of
 from fpjax.runtime import chunked_vmap
 from fpjax.runtime.tracing import Traced, hoist
 from fpjax.solver.derivatives import linear
-from fpjax.solver.flat_problem import Dual, FlatProblem
+from fpjax.solver.derivatives.roots import away_from_zero, off_zero
+from fpjax.solver.flat_problem import Dual, FlatProblem, irregular
 from fpjax.solver.loop import Progress
 from fpjax.solver.solution import CONVERGED
 
 STEP = 0.1
 """The length of the gradient step, in the region's metric and the objective's scale."""
 LONGEST_NEWTON_STEP = 0.1
+MOST_RESCALINGS = 40
 
 
 class _Frame(NamedTuple):
@@ -48,27 +52,24 @@ class _Data(NamedTuple):
     frame: list[Any]
     climb: list[Any]
     project: list[Any]
-
-
-def _off_zero(x: Array) -> Array:
-    """x with zeros moved by far less than rounding, since √x and |x| have no second derivative at zero."""
-    return x + jnp.where(x == 0, floor_of(x.dtype) ** 0.75, 0).astype(x.dtype)
+    fit: list[Any]
 
 
 def _frame(flat: FlatProblem, x: Array, multipliers: Array, peak_scale: Array) -> _Frame:
     dual, _ = flat.dual_at(x, multipliers, 1.0)
-    at = flat.evaluate(_off_zero(x), dual)
+    at = flat.evaluate(off_zero(x), dual)
     scale = jnp.maximum(at.scale, jnp.where(at.scale > floor_of(x.dtype) ** 0.5, 1e-6, 1) * peak_scale)
     least = floor_of(x.dtype) ** 0.7
     scale = jnp.where(scale > least, scale, jnp.abs(at.gradient * flat.unit).max())
     scale = jnp.where(scale > least, scale, 1)
-    metric = flat.region.local(x, at.gradient, scale, flat.unit).metric
+    metric = flat.region.widest_metric(x, at.gradient, scale, flat.unit)
+    metric = jnp.minimum(metric, jnp.maximum(x * x, floor_of(x.dtype) ** -1.3))
     units = jnp.concatenate([jnp.sqrt(metric), dual.penalty * at.size])
     return _Frame(metric, STEP * metric / scale, dual.penalty, units)
 
 
 def _climb(flat: FlatProblem, x: Array, dual: Dual) -> tuple[Array, Array, Array]:
-    at = flat.evaluate(_off_zero(x), dual)
+    at = flat.evaluate(off_zero(x), dual)
     return at.merit, at.gradient, at.multipliers
 
 
@@ -79,6 +80,7 @@ class _Map:
     frame: Traced
     climb: Traced
     nearest: Traced
+    fit: Traced
     sizes: list[int]
     method: linear.Method
 
@@ -87,7 +89,7 @@ class _Map:
 
     def merit(self, data: _Data, frame: _Frame, point: Array) -> tuple[Array, Array, Array]:
         x, multipliers = cut(point, self.sizes)
-        return self.climb(data.climb, x, Dual(multipliers, frame.penalty))
+        return away_from_zero(partial(self.climb, data.climb), x, Dual(multipliers, frame.penalty))
 
     def step(self, data: _Data, frame: _Frame, point: Array) -> Array:
         _, gradient, multipliers = self.merit(data, frame, point)
@@ -108,9 +110,33 @@ class _Map:
         system = linear.System(lambda v: step(v * units) / units, lambda v: face(v * units) / units, shift)
         return (image - point) / units, system
 
+    def balance(self, data: _Data, frame: _Frame, point: Array) -> _Frame:
+        """The frame with its metric cut down to what the curvature allows, by Ruiz's equilibration.
+
+        In the metric of a loose set, the gradient's rounding error alone would step out of the set.
+        """
+        x, multipliers = cut(point, self.sizes)
+        bend = jax.linearize(lambda at: self.merit(data, frame, self._join(at, multipliers))[1], x)[1]
+        probe, rate = _signed(x), frame.pace / frame.metric
+
+        def rescale(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            _, passes, metric = state
+            stiffness = jnp.abs(rate * jnp.sqrt(metric) * bend(jnp.sqrt(metric) * probe))
+            stiffness = jnp.clip(jnp.where(jnp.isnan(stiffness), 1, stiffness), 1e-2, 1e20)
+            fitted = jnp.minimum(self.fit(data.fit, x, metric / stiffness), frame.metric)
+            far = ((fitted > 10 * metric) | (10 * fitted < metric)).any()
+            return far & (passes < MOST_RESCALINGS), passes + 1, fitted
+
+        metric = lax.while_loop(
+            lambda state: state[0], rescale, (jnp.array(True), jnp.int32(0), frame.metric)
+        )[2]
+        units = self._join(jnp.sqrt(metric), cut(frame.units, self.sizes)[1])
+        return _Frame(metric, rate * metric, frame.penalty, units)
+
     def polish(self, data: _Data, progress: Progress, point: Array) -> tuple[Array, _Frame, Array]:
         """A Newton step from a converged point, the frame, and the shift for solves at the new point."""
         frame = self.frame(data.frame, *cut(point, self.sizes), progress.peak_scale)
+        frame = self.balance(data, frame, point)
         eps = float(jnp.finfo(point.dtype).eps)
         least = jnp.asarray(eps**0.65, point.dtype)
         shift = jnp.clip(STEP * progress.residual, least, 1e-4)
@@ -126,22 +152,49 @@ class _Map:
         shift = jnp.where(trusted, jnp.clip(100 * after, least, shift), shift)
         return jnp.where(trusted, moved, point), frame, shift
 
-    def respond(self, data: _Data, frame: _Frame, point: Array, shift: Array, forcing: Array) -> Array:
-        """The change of the point that cancels a change of the defect."""
+    def respond(
+        self, data: _Data, frame: _Frame, point: Array, shift: Array, forcing: Array, generic: Array
+    ) -> Array:
+        """The change of the point that cancels a change of the defect, or NaN if none was found.
+
+        `generic` is the change of the defect when the data changes in no particular way.
+        """
 
         def operator(vector: Array) -> Array:
             return -jax.jvp(partial(self.defect, data, frame), (point,), (vector * frame.units,))[1]
 
         def solve(transposed: bool, _: Any, right: Array) -> Array:
             def one(right: Array) -> Array:
-                system = self.linearize(data, frame, point, shift)[1]
+                defect, system = self.linearize(data, frame, point, shift)
                 answer = self.method.solve(system, right, transposed, 0.0)
-                return jnp.where(jnp.isfinite(answer), answer, 0)
+                noise = 30 * jnp.finfo(right.dtype).eps + 3 * jnp.abs(defect).max()
+                return linear.or_nan(system, right, transposed, answer, generic, noise)
 
             return chunked_vmap.call(one, right, self.method.work)
 
         change = lax.custom_linear_solve(operator, forcing, partial(solve, False), partial(solve, True))
         return change * frame.units
+
+
+def _signed(like: Array) -> np.ndarray:
+    """Fixed numbers of size about one and either sign."""
+    numbers = irregular(like.size, jnp.finfo(like.dtype).dtype).reshape(like.shape)
+    return np.where(numbers < 0.5, -0.5 - 2 * numbers, 2 * numbers - 0.5)
+
+
+def _is_live(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _generic(data: _Data, tangents: _Data) -> _Data:
+    """A change of all that is differentiated, by about its own size. Scattered zeros are structure."""
+    primals, treedef = jax.tree.flatten(lax.stop_gradient(data))
+    changes = jax.tree.leaves(tangents)
+    for index, primal in enumerate(primals):
+        if _is_live(changes[index]):
+            size = jnp.where((primal == 0).all(), 1, jnp.where(jnp.isfinite(primal), primal, 0))
+            changes[index] = size * _signed(primal) * (1 + math.sin(index) / 2)
+    return jax.tree.unflatten(treedef, changes)
 
 
 def _push(function: Callable[[_Data], Any], data: _Data, tangents: _Data, usable: Array) -> Any:
@@ -154,7 +207,7 @@ def _push(function: Callable[[_Data], Any], data: _Data, tangents: _Data, usable
     live = {
         index: jnp.where(usable, tangent, 0)
         for index, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        if _is_live(tangent)
     }
 
     def of_live(values: dict[int, Array]) -> Any:
@@ -187,8 +240,10 @@ def _solution_jvp(fixed: _Map, primals: tuple[Any, ...], tangents: tuple[Any, ..
         carried = (gradient * fixed.nearest(varied.project, target, frame.metric)).sum()
         return fixed.merit(varied, frame, point)[0] + carried
 
-    forcing = _push(lambda varied: fixed.defect(varied, frame, point), data, tangents[2], usable)
-    change = jnp.where(usable, fixed.respond(data, frame, point, shift, forcing), 0)
+    defect = partial(fixed.defect, frame=frame, point=point)
+    forcing = _push(defect, data, tangents[2], usable)
+    generic = lax.stop_gradient(_push(defect, data, _generic(data, tangents[2]), usable))
+    change = jnp.where(usable, fixed.respond(data, frame, point, shift, forcing, generic), 0)
     return (found, value), (change, _push(envelope, data, tangents[2], usable))
 
 
@@ -198,15 +253,18 @@ _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 def attach(flat: FlatProblem, progress: Progress, usable: Array) -> tuple[Array, Array, Array]:
     """x, the multipliers and the value, unchanged but differentiable in all that the problem closes over.
 
-    A solve that is not differentiated pays for three short traces, and compiles none of them.
+    A solve that is not differentiated pays for four short traces, and compiles none of them.
     """
     x, multipliers = progress.x, progress.multipliers
     frame, of_frame, _ = hoist(partial(_frame, flat), x, multipliers, progress.peak_scale)
     climb, of_climb, _ = hoist(partial(_climb, flat), x, Dual(multipliers, multipliers))
     nearest, of_project, _ = hoist(lambda *arguments: flat.region.project(*arguments), x, x)
+    fit, of_fit, _ = hoist(lambda *arguments: flat.region.fit_metric(*arguments), x, x)
     sizes = [x.size, multipliers.size]
     method = linear.choose(sum(sizes), not multipliers.size, any(flat.layout.is_complex))
-    data = jax.tree.map(jnp.asarray, _Data(lax.stop_gradient(of_frame), of_climb, of_project))
-    point, value = _solution(_Map(frame, climb, nearest, sizes, method), progress, usable, data)
+    data = jax.tree.map(
+        jnp.asarray, _Data(lax.stop_gradient(of_frame), of_climb, of_project, lax.stop_gradient(of_fit))
+    )
+    point, value = _solution(_Map(frame, climb, nearest, fit, sizes, method), progress, usable, data)
     x, multipliers = cut(point, sizes)
     return x, multipliers, value

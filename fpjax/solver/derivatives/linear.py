@@ -33,6 +33,9 @@ class System(NamedTuple):
     def __call__(self, vector: Array) -> Array:
         return vector - self.face(self.step(vector))
 
+    def transposed(self, vector: Array) -> Array:
+        return jax.linear_transpose(self.__call__, vector)(vector)[0]
+
 
 class Method(NamedTuple):
     solve: Callable[[System, Array, bool, Any], Array]
@@ -52,6 +55,24 @@ def choose(size: int, symmetric: bool, singular: bool) -> Method:
     return Method(_restarted, 200 * size, True)
 
 
+def or_nan(
+    system: System, right: Array, transposed: bool, answer: Array, forced: Array, noise: Array
+) -> Array:
+    """The answer if it solves the system, and otherwise NaN.
+
+    A singular system may leave a remainder along a direction in which the solution is free. That is
+    harmless if no change of the data pushes along it. `forced` is the right side for a change in
+    general position, and is known to within `noise`.
+    """
+    tolerance = float(jnp.finfo(right.dtype).eps) ** 0.25
+    rest = right - (system.transposed(answer) if transposed else system(answer))
+    solved = jnp.abs(rest).max() <= tolerance * jnp.abs(right).max()
+    rest = rest / jnp.abs(rest).max()
+    push = jnp.abs((forced * rest).sum()) / jnp.sqrt((rest * rest).sum())
+    free = push <= tolerance * jnp.sqrt((forced * forced).mean()) + noise
+    return jnp.where((right == 0).all(), 0, jnp.where(solved | free, answer, jnp.nan))
+
+
 def _conjugate_residual(singular: bool, system: System, right: Array, transposed: bool, enough: Any) -> Array:
     """Solve for u in the symmetric (P − P·M·P)·u, which takes about one pass per coordinate off its bounds.
 
@@ -59,7 +80,9 @@ def _conjugate_residual(singular: bool, system: System, right: Array, transposed
     """
     step, face, shift = system
     eps = float(jnp.finfo(right.dtype).eps)
-    first = face(right if transposed else step(right))
+    # The part across the face is known. Taking it out first keeps a large M from cancelling against itself.
+    across = right - face(right)
+    first = face(right if transposed else right + step(across))
     size = jnp.abs(first).max()
     size = jnp.where(size > 0, size, 1)  # Cotangents come in any unit, and their squares must not underflow.
     first = first / size
@@ -85,7 +108,10 @@ def _conjugate_residual(singular: bool, system: System, right: Array, transposed
     zero = jnp.zeros_like(right)
     state: Any = dot(first, first) > enough, jnp.int32(0), zero, first, zero, zero, jnp.ones_like(size)
     within = face(lax.while_loop(lambda state: state[0], one_pass, state)[2] * size)
-    return right + (step(within) if transposed else within)
+    if not transposed:
+        return across + within
+    turned = step(within)
+    return across + within + (turned - face(turned))
 
 
 def _refine(inverse: Operator, right: Array, shift: Any) -> Array:
@@ -101,8 +127,7 @@ def _dense(system: System, right: Array, transposed: bool, enough: Any) -> Array
 
 def _restarted(system: System, right: Array, transposed: bool, enough: Any) -> Array:
     def shifted(vector: Array) -> Array:
-        product = jax.linear_transpose(system.__call__, right)(vector)[0] if transposed else system(vector)
-        return product + system.shift * vector
+        return (system.transposed(vector) if transposed else system(vector)) + system.shift * vector
 
     size = jnp.abs(right).max()
     size, tol = jnp.where(size > 0, size, 1), float(jnp.finfo(right.dtype).eps) ** 0.6

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fpjax.model.numerics import floor_of
-from fpjax.model.sets.base import Local, extent
+from fpjax.model.sets.base import Local, Region, extent
 from fpjax.solver.flat_problem import Evaluation, FlatProblem
 from fpjax.solver.loop import select
 
@@ -54,15 +54,15 @@ def _dot(left: Array, right: Array) -> Array:
     return (left * right).sum(-1)
 
 
-def _scale(flat: FlatProblem, ascent: Ascent, at: Evaluation, tol: float) -> Array:
+def floored_scale(flat: FlatProblem, x: Array, at: Evaluation, reference: Array, tol: float) -> Array:
     """The objective's scale, kept from vanishing where every ratio does.
 
     At such an optimum the gradient never becomes small beside the scale. The floor accepts the point
-    once the gradient is tiny beside both the curvature and the largest scale met on the way.
+    once the gradient is tiny beside `reference`: the curvature, or the largest scale met on the way.
     """
     factor = min(1.0, max(tol, 16 * flat.eps / max(tol, flat.eps)))
-    scale = jnp.maximum(at.scale, factor * jnp.minimum(ascent.peak_scale, 1 / ascent.length))
-    steepest = (jnp.abs(at.gradient) * extent(ascent.trial, flat.unit)).max()
+    scale = jnp.maximum(at.scale, factor * reference)
+    steepest = (jnp.abs(at.gradient) * extent(x, flat.unit)).max()
     return jnp.maximum(jnp.where(scale > 0, scale, steepest), floor_of(flat.dtype))
 
 
@@ -79,10 +79,12 @@ def verdict(
     return defined & (fresh | (at.merit > merit) | level), curving, bending
 
 
-def judge(flat: FlatProblem, ascent: Ascent, at: Evaluation, tol: float) -> tuple[Ascent, Array]:
+def judge(
+    flat: FlatProblem, ascent: Ascent, at: Evaluation, tol: float, region: Region | None = None
+) -> tuple[Ascent, Array]:
     """Keep or drop the trial point, given its evaluation. Also returns whether it was kept."""
-    scale = _scale(flat, ascent, at, tol)
-    local = flat.region.local(ascent.trial, at.gradient, scale, flat.unit)
+    scale = floored_scale(flat, ascent.trial, at, jnp.minimum(ascent.peak_scale, 1 / ascent.length), tol)
+    local = (region or flat.region).local(ascent.trial, at.gradient, scale, flat.unit)
     move, change = ascent.trial - ascent.x, ascent.local.slope - local.slope
     kept, curving, bending = verdict(at, ascent.merit, move, ascent.local.slope, local, ascent.fresh)
 

@@ -76,6 +76,7 @@ class Spectral(Stage):
 
     def finish(self, progress: Progress, heading: Heading) -> Progress:
         sure = (progress.residual <= self.tol) & ~ascent_step.hidden(progress.x, heading.slope).any()
+        sure &= ~self.flat.region.loose(progress.x)
         return progress._replace(
             status=jnp.where(sure & (progress.status == RUNNING), CONVERGED, progress.status)
         )

@@ -1,0 +1,42 @@
+"""In float32, `converged` allows for the gradient's rounding error."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import fpjax as fp
+from benchmarks import stress
+from fpjax.solver.derivatives import rounding
+
+
+def test_no_hard_network_is_falsely_converged():
+    found = stress.judge(stress.hard_cases(20_000, seed=1), np.float32, starts=1)
+    assert found["false converged"] == found["falling"] == found["NaN"] == 0
+    assert found["share converged"] >= 0.99
+
+
+def test_no_false_verdict_for_a_model_that_cancels():
+    def rates(p, data):
+        gain, noise = data
+        signal = jnp.diagonal(gain) * p
+        return fp.log1p(fp.ratio(signal, gain @ p - signal + noise))
+
+    case = {name: np.asarray(each, np.float32) for name, each in stress.hard_cases(5000, 6, 0).items()}
+    data = case["gain"], case["noise"]
+    solution = fp.maximize_batch(rates, np.ones(6, np.float32), data, over=fp.Box(0.0, 1.0))
+    power, converged = np.asarray(solution.x), np.asarray(solution.converged)
+    slope = stress.slope(case, power)
+    gain_left = (np.abs(slope) * np.where(slope > 0, 1 - power, power)).max(-1)
+    assert gain_left[converged].max() < 1e-3
+    assert converged[case["noise"][:, 0] > 1e-2].mean() > 0.99
+
+
+def test_the_estimate_follows_cancellation_through_a_scan():
+    def lost(x):
+        return jax.lax.map(lambda big: (x + big) - big, np.array([1.0, 1e4], np.float32)).ravel()
+
+    x = np.random.default_rng(0).uniform(0.1, 0.9, 500).astype(np.float32)
+    estimate = np.asarray(jax.jit(lambda x: rounding.spread(lost, x))(x)).reshape(2, -1)
+    actual = [np.std((x + big) - big - x) for big in np.float32([1, 1e4])]
+    ratio = estimate.mean(1) / actual
+    assert ((ratio > 0.7) & (ratio < 3)).all()
