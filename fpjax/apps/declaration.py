@@ -227,8 +227,10 @@ class Application:
 
     def select(self, keywords: Mapping[str, Any], batch: tuple[int, ...], index: Any) -> dict[str, Any]:
         """The keywords of `solve` for the draws at `index` of a batch."""
-        chosen = dict(keywords)
+        chosen, sizes = dict(keywords), self.sizes(keywords)
         for each in self.inputs:
+            if each.or_per and np.ndim(chosen.get(each.name, 0)):
+                chosen[each.name] = np.asarray(chosen[each.name])[..., : sizes[each.axes[-1]]]
             shape = np.shape(chosen.get(each.name, 0))
             if not each.fixed and len(shape) > len(each.axes):
                 core = shape[len(shape) - len(each.axes) :]

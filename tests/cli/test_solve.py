@@ -126,6 +126,14 @@ def test_age_of_information_beside_cvxpy(fpjax):
     assert "CVXPY, one start" in fpjax("solve aoi --sources 10 --compare cvxpy").stdout
 
 
+def test_cvxpy_gets_the_same_problem_as_the_solver(fpjax):
+    pytest.importorskip("cvxpy")
+    np.savez("one.npz", gain=GAIN, eve_gain=EVE_GAIN[:1], eve_noise=[1, 50], x0=[[1, 1], [2, 3], [5, 5]])
+    both = fpjax.json("solve secrecy one.npz --noise 0.1 --p-max 10 --compare-draws 2")["comparison"]
+    assert len(both["cvxpy"]["value"]) == 2
+    assert both["cvxpy"]["value"] == pytest.approx(both["fpjax"]["value"], rel=1e-3)
+
+
 @pytest.mark.slow
 def test_the_papers_radars_by_default_by_flags_and_from_a_file(fpjax):
     assert fpjax.json("solve radar --plot")["value"] == pytest.approx(5.140929e-4, rel=1e-4)
