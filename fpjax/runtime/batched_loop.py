@@ -86,9 +86,7 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
         flat = [part.reshape(count, part.shape[-1]) for part in (records, history)]
         if count == 1:
             alone = [c.reshape(c.shape[sum(axes) :]) for c, axes in zip(constants, varies, strict=True)]
-            # XLA aborts on a kernel into which it has folded a constant that also starts another loop.
-            alone, rows = lax.optimization_barrier((alone, (flat[0][0], flat[1][0])))
-            one = partial(_single, plan, alone)
+            one, rows = partial(_single, plan, alone), (flat[0][0], flat[1][0])
             results = (
                 single_kernel.call(one, *rows)
                 if plan.one_kernel and not single_kernel.enclosing.get()
