@@ -8,12 +8,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from benchmarks import costs, curves, report, scale
+from benchmarks import costs, curves, report, scale, speed_models
 from benchmarks.cases import CASES
 from benchmarks.compare import compare
+from benchmarks.gallery import tables
 from benchmarks.timing import isolated
 
-SECTIONS = ("peers", "costs", "curves", "scale")
+SECTIONS = ("peers", "costs", "curves", "scale", "models")
 
 
 def _costs() -> dict[str, Any]:
@@ -40,7 +41,9 @@ def _curves() -> dict[str, Any]:
 
 
 def _machine() -> str:
-    versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "cvxpy", "jaxopt"))
+    versions = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "cvxpy", "casadi", "jaxopt")
+    )
     cores = f"{os.cpu_count()} {platform.machine()} cores, device {isolated(costs.device)}"
     return f"{cores}; Python {platform.python_version()}, {versions}"
 
@@ -51,6 +54,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--peers", nargs="*", choices=list(report.NAMES))
     parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
+    speed_models.add_arguments(parser)
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     saved = arguments.out / "results.json"
@@ -68,7 +72,12 @@ def main() -> None:
         if name in arguments.sections:
             results[name] = measure()
             keep(name)
+    for part, model, result in speed_models.measurements(arguments) if "models" in arguments.sections else ():
+        results.setdefault("models", {}).setdefault(part, {})[model] = result
+        keep(f"{model} ({part})")
     text = report.markdown(results)
+    if "models" in results:
+        text += f"\n{tables.markdown(results['models'])}"
     (arguments.out / "results.md").write_text(text, encoding="utf-8")
     report.plots(results, arguments.out)
     print(f"\n{text}\nTables and plots are in {arguments.out}.")

@@ -13,11 +13,11 @@ NAMES = {"control": "Control: plain projected gradient", **{key: peer.name for k
 COLOURS = {key: f"C{index}" for index, key in enumerate(["fpjax", *NAMES])}
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
+def table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows]) + "\n"
 
 
-def _figure(value: float) -> str:
+def digits(value: float) -> str:
     """Three significant digits."""
     return f"{float(f'{value:.3g}'):,.{0 if value >= 99.95 else 1 if value >= 9.995 else 2}f}"
 
@@ -29,8 +29,8 @@ def _peer_table(case: dict[str, Any]) -> str:
         [
             NAMES.get(key, key) + (f", {row['max_iter']} steps" if "max_iter" in row else ""),
             f"{row['draws']:,}",
-            _figure(row["seconds"] * 1e6),
-            _figure(row["ratio"]),
+            digits(row["seconds"] * 1e6),
+            digits(row["ratio"]),
             f"{row['objective']:.5g}",
             f"{row['gap']:+z.2%}",
             f"{row['stationary']:.2%}",
@@ -40,7 +40,7 @@ def _peer_table(case: dict[str, Any]) -> str:
         ]
         for key, row in case["rows"].items()
     ]
-    return f"### {case['title'][0].upper()}{case['title'][1:]}\n\n{_table(header, rows)}"
+    return f"### {case['title'][0].upper()}{case['title'][1:]}\n\n{table(header, rows)}"
 
 
 def _cost_rows(results: dict[str, Any]) -> Iterator[list[str]]:
@@ -60,7 +60,7 @@ def _cost_rows(results: dict[str, Any]) -> Iterator[list[str]]:
     for name, seconds in costs["bare"].items():
         if row := results.get("peers", {}).get(name, {}).get("rows", {}).get("fpjax, one core"):
             floor = seconds * row["evaluations"]
-            against = f"its {row['evaluations']:.0f} bare evaluations ({_figure(floor * 1e6)} µs)"
+            against = f"its {row['evaluations']:.0f} bare evaluations ({digits(floor * 1e6)} µs)"
             yield [f"A solve on one core, {name}", against, f"{row['seconds'] / floor:.1f}×"]
 
 
@@ -69,7 +69,7 @@ def _reach_rows(curves: dict[str, Any]) -> Iterator[list[str]]:
         if wmmse := case["rows"].get("wmmse-newton"):
             goal = wmmse[-1][1]
             theirs, mine = (time_to_reach(rows, goal) for rows in (wmmse, case["rows"]["fpjax"]))
-            times = [_figure(theirs * 1e3), _figure(mine * 1e3), f"{_figure(theirs / mine)}×"]
+            times = [digits(theirs * 1e3), digits(mine * 1e3), f"{digits(theirs / mine)}×"]
             yield [case["title"], str(case["draws"]), f"{goal:.5g} after {len(wmmse):,} steps", *times]
 
 
@@ -77,18 +77,18 @@ def markdown(results: dict[str, Any]) -> str:
     parts = [f"Measured on {results['machine']}.\n"]
     parts += [_peer_table(case) for case in results.get("peers", {}).values()]
     if "costs" in results:
-        parts.append("### Costs\n\n" + _table(["Time of", "Divided by", "Ratio"], list(_cost_rows(results))))
+        parts.append("### Costs\n\n" + table(["Time of", "Divided by", "Ratio"], list(_cost_rows(results))))
     if "curves" in results:
         header = ["Workload", "Draws", "WMMSE's mean rate", "WMMSE, ms a draw", "fpjax, ms a draw", "Ratio"]
         parts.append(
-            "### Time to WMMSE's mean rate\n\n" + _table(header, list(_reach_rows(results["curves"])))
+            "### Time to WMMSE's mean rate\n\n" + table(header, list(_reach_rows(results["curves"])))
         )
     if "scale" in results:
         rows = [
             [name, f"{run['seconds']:.1f}", f"{run['megabytes']:.0f}", f"{run['converged']:.4%}"]
             for name, run in results["scale"].items()
         ]
-        parts.append("### The command\n\n" + _table(["Run", "Seconds", "Peak MB", "Converged"], rows))
+        parts.append("### The command\n\n" + table(["Run", "Seconds", "Peak MB", "Converged"], rows))
     return "\n".join(parts)
 
 

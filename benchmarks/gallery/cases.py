@@ -11,8 +11,9 @@ import inspect
 import os
 import pickle
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -125,10 +126,14 @@ class Case:
         unit, factor = _units(MODELS[self.model])[self.units]
         return _times(_truth(self.model, self.seed)[1], factor, unit.x) if self.feasible else None
 
-    def solve(self, dtype: Any = np.float64, **options: Any) -> fp.Solution:
+    def call(self, dtype: Any = np.float64, **options: Any) -> Callable[[], fp.Solution]:
+        """The solve, with its inputs made ready."""
         x0, args, over = _cast((self.x0, self.args, self.over), dtype)
         solve = fp.maximize if self.maximize else fp.minimize
-        return solve(self.fn, x0, args, over=over, subject_to=self.subject_to, **options)
+        return partial(solve, self.fn, x0, args, over=over, subject_to=self.subject_to, **options)
+
+    def solve(self, dtype: Any = np.float64, **options: Any) -> fp.Solution:
+        return self.call(dtype, **options)()
 
 
 def _cast(tree: Any, dtype: Any) -> Any:

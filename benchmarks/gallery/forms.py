@@ -109,13 +109,17 @@ def cell_free_downlink(shares_pilot: np.ndarray, fair: bool) -> Form:
     """In the roots of the powers. Who shares a pilot is part of the graph, so that the graph is sparse."""
 
     def build(graph: Graph, roots: Any, net: Data) -> Any:
-        spent, sinr = graph.lift(ca.sum2(roots**2)), []
+        spent, wanted, unwanted = graph.lift(ca.sum2(roots**2)), [], []
         graph.require(1 - spent)
         for k, others in enumerate(shares_pilot):
             heard = graph.lift(roots[:, [k, *np.flatnonzero(others)]].T @ net["coherent"][:, k])
-            unwanted = ca.sumsqr(heard) - heard[0] ** 2 + graph.lift(ca.dot(net["gain"][:, k], spent))
-            sinr.append(heard[0] ** 2 / (unwanted + net["noise"][k]))
-        return graph.least(ca.vertcat(*sinr)) if fair else ca.sum1(ca.log1p(ca.vertcat(*sinr))) / LN2
+            spread = graph.lift(ca.dot(net["gain"][:, k], spent)) + net["noise"][k]
+            wanted.append(heard[0])
+            unwanted.append(spread + sum(each**2 for each in ca.vertsplit(heard)[1:]))
+        wanted, unwanted = ca.vertcat(*wanted), ca.vertcat(*unwanted)
+        if fair:
+            return graph.least(wanted, ca.sqrt(unwanted)) ** 2
+        return ca.sum1(ca.log1p(wanted**2 / unwanted)) / LN2
 
     return Form(_downlink_units, build, (0, np.inf), (np.sqrt, np.square))
 
@@ -170,3 +174,113 @@ def _rate_splitting(graph: Graph, beams: Complex, cell: Data) -> Any:
 
 
 RATE_SPLITTING = Form(_rate_splitting_units, _rate_splitting)
+
+
+def _noma_units(cell: Data) -> tuple[Data, Any, float]:
+    stronger = np.triu(np.ones((len(cell["gain"]),) * 2), 1)
+    return _affine_units(cell["gain"], cell["gain"][:, None] * stronger, cell)
+
+
+def _noma(graph: Graph, q: Any, cell: Data) -> Any:
+    graph.require(1 - ca.sum1(q))
+    return _floors(graph, q, cell)
+
+
+NOMA = Form(_noma_units, _noma, (0, np.inf))
+
+
+def _edge_units(edge: Data) -> tuple[Data, Any, float]:
+    seconds = {
+        "local": edge["cycles"] / edge["device_speed"],
+        "upload": edge["bits"] / edge["uplink"],
+        "remote": edge["cycles"] / edge["server_speed"],
+    }
+    return seconds, {"share": 1.0, "speed": edge["server_speed"]}, 1.0
+
+
+def _edge(graph: Graph, x: Any, seconds: Data) -> Any:
+    graph.require(1 - ca.sum1(x["speed"]))
+    remote = x["share"] * (seconds["upload"] + seconds["remote"] / ca.fmax(x["speed"], 1e-200))
+    return -graph.least(-ca.vertcat((1 - x["share"]) * seconds["local"], remote))
+
+
+EDGE = Form(_edge_units, _edge, {"share": (0, 1), "speed": (0, np.inf)})
+
+
+def _beam_units(cell: Data) -> tuple[Data, Any, float]:
+    """The noise and the power limit are 1."""
+    return (
+        {**cell, "channel": cell["channel"] * np.sqrt(cell["power"] / cell["noise"])},
+        cell["power"] ** 0.5,
+        1.0,
+    )
+
+
+def _gram(root: Complex) -> Any:
+    """root·rootᴴ as a real matrix of twice the size, which has each eigenvalue twice."""
+    gram = root @ Complex(root.re.T, -root.im.T)
+    return ca.triu2symm(ca.triu(ca.blockcat(gram.re, -gram.im, gram.im, gram.re)))
+
+
+def _sensing(graph: Graph, beams: Complex, cell: Data) -> Any:
+    heard, antennas = squares(cell["channel"] @ beams), beams.re.shape[0]
+    own = ca.diag(heard[:, : heard.shape[0]])
+    graph.require(own / (ca.sum2(heard) - own + 1) / cell["target"] - 1, 1 - total(squares(beams)))
+    columns = ca.SX(np.eye(2 * antennas, antennas))
+    return ca.dot(columns, ca.ldl_solve(columns, *ca.ldl(_gram(beams), False))) / cell["power"]
+
+
+def _capacity(graph: Graph, root: Complex, link: Data) -> Any:
+    graph.require(1 - ca.sum2(squares(root)))
+    gram = _gram(link["channel"] @ root)
+    return ca.sum1(ca.log(ca.ldl(ca.SX.eye(gram.shape[0]) + gram, False)[0])) / (2 * LN2)
+
+
+SENSING = Form(_beam_units, _sensing)
+CAPACITY = Form(_beam_units, _capacity)
+
+
+def _sharpe(graph: Graph, weights: Any, market: Data) -> Any:
+    graph.fix(ca.sum1(weights) - 1)
+    return ca.dot(market["returns"], weights) / ca.sqrt(ca.bilin(market["covariance"], weights, weights))
+
+
+SHARPE = Form(lambda market: (market, 1.0, 1.0), _sharpe, (0, np.inf))
+
+
+def _rayleigh(graph: Graph, x: Any, forms: Data) -> Any:
+    """The norm is fixed, as the Hessian would otherwise be singular."""
+    if not graph.judge:
+        graph.fix(ca.sumsqr(x) - x.numel())
+    return sum(
+        ca.bilin(above, x, x) / ca.bilin(below, x, x) for above, below in zip(*forms.values(), strict=True)
+    )
+
+
+RAYLEIGH = Form(lambda forms: ({key: list(forms[key]) for key in ("above", "below")}, 1.0, 1.0), _rayleigh)
+
+
+def _cut(graph: Graph, members: Any, points: Data) -> Any:
+    graph.fix(ca.sum2(members) - 1)
+    links = points["similarity"] @ members
+    return ca.sum2(1 - ca.sum1(members * links) / ca.fmax(ca.sum1(links), 1e-200))
+
+
+CUT = Form(lambda points: ({"similarity": points["similarity"]}, 1.0, 1.0), _cut, (0, np.inf))
+
+
+def _sampled_units(cell: Data) -> tuple[Data, Any, float]:
+    return (
+        {"channels": list(cell["channels"] * np.sqrt(cell["power"] / cell["noise"]))},
+        cell["power"] ** 0.5,
+        1 / LN2,
+    )
+
+
+def _sampled(graph: Graph, beams: Complex, cell: Data) -> Any:
+    graph.require(1 - total(squares(beams)))
+    heard = [squares(channel @ beams) for channel in cell["channels"]]
+    return sum(ca.sum1(ca.log1p(ca.diag(h) / (ca.sum2(off_diagonal(h)) + 1))) for h in heard) / len(heard)
+
+
+SAMPLED = Form(_sampled_units, _sampled)

@@ -14,12 +14,20 @@ from examples import (
     bandwidth_and_power,
     cell_free_downlink,
     cell_free_uplink,
+    channel_errors,
     drone_path,
+    edge_latency,
     least_power,
     max_min_sinr,
+    noma,
+    normalised_cut,
+    per_antenna_capacity,
     power_splitting,
     rate_floors,
     rate_splitting,
+    rayleigh_quotients,
+    sensing_and_communication,
+    sharpe_ratio,
 )
 
 
@@ -203,4 +211,12 @@ MODELS = {
     ),
     "max-min-10": _MAX_MIN,
     "max-min-40": replace(_MAX_MIN, draw=partial(max_min_sinr.draw, links=40)),
+    "noma": Model(noma, noma.draw, True, forms.NOMA, _power_units(1, gain=1)),
+    "edge-latency": Model(edge_latency, edge_latency.draw, False, forms.EDGE),
+    "sensing": Model(sensing_and_communication, sensing_and_communication.draw, False, forms.SENSING),
+    "per-antenna": Model(per_antenna_capacity, per_antenna_capacity.draw, True, forms.CAPACITY),
+    "sharpe": Model(sharpe_ratio, sharpe_ratio.draw, True, forms.SHARPE),
+    "rayleigh": Model(rayleigh_quotients, rayleigh_quotients.draw, True, forms.RAYLEIGH, known=False),
+    "normalised-cut": Model(normalised_cut, normalised_cut.draw, False, forms.CUT, known=False),
+    "channel-errors": Model(channel_errors, channel_errors.draw, True, forms.SAMPLED, known=False),
 }

@@ -1,0 +1,81 @@
+"""The speed measurements as Markdown."""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.report import digits, table
+
+METHOD = "The examples' times are CPU time on one core: the median of the repeats, then their range.\n"
+
+
+def _spread(values: Any, form: Any = digits) -> str:
+    """The median, then the least and the greatest."""
+    return f"{form(np.median(values))} ({form(min(values))} to {form(max(values))})"
+
+
+def _short(value: float) -> str:
+    return digits(value) if value >= 1 else f"{value:.3g}"
+
+
+def _relative(value: float | None) -> str:
+    return "" if value is None else f"{value:+.1e}"
+
+
+def _race(model: str, rows: dict[str, Any]) -> str:
+    header = ["Solver", "Draws", "ms a draw", "Time ÷ fpjax", "fpjax better by", "Worst gap to the truth"]
+    cells = [
+        [
+            name,
+            f"{row['draws']:,}",
+            _spread(np.multiply(row["seconds"], 1e3), _short),
+            "" if name == "fpjax" else _spread(np.divide(row["seconds"], rows["fpjax"]["seconds"]), _short),
+            "" if name == "fpjax" else _relative(row["fpjax better by"]),
+            _relative(row["worst gap"]),
+            str(row["failures"]),
+            f"{row['set-up']:.1f}",
+        ]
+        for name, row in rows.items()
+    ]
+    return f"### {model}\n\n{table([*header, 'Failures', 'Compile or build, s'], cells)}"
+
+
+def _first_calls(models: dict[str, Any]) -> str:
+    cells = [
+        [model, _spread(row["fpjax"])]
+        + (
+            [_spread(row["release"]), _spread(np.divide(row["fpjax"], row["release"]))]
+            if "release" in row
+            else ["", ""]
+        )
+        for model, row in models.items()
+    ]
+    return f"### The first call\n\n{table(['Model', 'Seconds', 'The release, s', 'Ratio'], cells)}"
+
+
+def _sizes(models: dict[str, Any]) -> str:
+    header = ["Model", "Status", "Gap to the truth", "Iterations", "First call, s", "Later call, s"]
+    cells = [
+        [
+            model,
+            row["status"] + (", falsely" if str(row["fault"]).startswith("false") else ""),
+            _relative(row["gap"]),
+            str(row["iterations"]),
+            _short(row["first"]),
+            _short(row["seconds"]),
+            f"{row['megabytes']:.0f}",
+            f"{row['megabytes before']:.0f}",
+        ]
+        for model, row in models.items()
+    ]
+    return f"### Ten times the size\n\n{table([*header, 'Peak MB', 'MB before the call'], cells)}"
+
+
+def section(part: str, models: dict[str, Any]) -> str:
+    if part == "races":
+        return "\n".join(_race(model, rows) for model, rows in models.items())
+    return {"first": _first_calls, "sizes": _sizes}[part](models)
+
+
+def markdown(results: dict[str, Any]) -> str:
+    return "\n".join([METHOD, *(section(part, models) for part, models in results.items())])

@@ -1,0 +1,67 @@
+"""The examples' models beside IPOPT and CVXPY, their first calls, and ten times their size, on one core."""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from benchmarks.gallery import speed, tables
+
+PARTS = ("races", "first", "sizes")
+
+
+def _count(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError("must be at least 1")
+    return int(text)
+
+
+def _checkout(text: str) -> str:
+    if not (Path(text) / "fpjax" / "__init__.py").exists():
+        raise argparse.ArgumentTypeError(f"{text} holds no fpjax package")
+    return str(Path(text).resolve())
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the examples' models").add_argument
+    models = list(dict.fromkeys([*speed.RACES, *speed.SIZES]))
+    add("--parts", nargs="+", choices=PARTS, default=PARTS)
+    add("--models", nargs="+", choices=models, metavar="MODEL", help="%(choices)s")
+    add("--repeats", type=_count, default=3)
+    add("--draws", type=_count, help="at most this many of each model")
+    add("--release", type=_checkout, metavar="FOLDER", help="a checkout whose first calls to time as well")
+
+
+def measurements(arguments: argparse.Namespace) -> Iterator[tuple[str, str, Any]]:
+    """(part, model, result), as each is finished."""
+    measures = {
+        "races": (
+            speed.RACES,
+            speed.RACES,
+            lambda m: speed.isolated_race(m, arguments.repeats, arguments.draws),
+        ),
+        "first": (
+            speed.FIRST_CALLS,
+            speed.RACES,
+            lambda m: speed.first_calls(m, arguments.repeats, arguments.release),
+        ),
+        "sizes": (speed.SIZES, speed.SIZES, speed.size),
+    }
+    for part in arguments.parts:
+        usual, possible, measure = measures[part]
+        for model in arguments.models or usual:
+            if model in possible:
+                yield part, model, measure(model)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.speed_models", description=__doc__)
+    add_arguments(parser)
+    arguments = parser.parse_args()
+    print(tables.METHOD)
+    for part, model, result in measurements(arguments):
+        print(tables.section(part, {model: result}), flush=True)
+
+
+if __name__ == "__main__":
+    main()
