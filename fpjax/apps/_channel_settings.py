@@ -6,19 +6,63 @@ from typing import Any
 
 from fpjax.apps.declaration import ByChannel, Settings, Unit, option
 
-DIRECT = option("direct", Unit.RATIO, "Mean power gain of a wanted path: linear, or -3dB.", 1.0)
-CROSS = option("cross", Unit.RATIO, "Mean power gain of an interfering path.", 0.1)
-K_FACTOR = option("k_factor", Unit.RATIO, "Rician: line-of-sight over scattered power.", 10.0)
+DIRECT = option(
+    "direct",
+    Unit.RATIO,
+    "Mean power gain of a wanted path: linear, or -3dB.",
+    1.0,
+    caption="mean direct gain",
+)
+CROSS = option("cross", Unit.RATIO, "Mean power gain of an interfering path.", 0.1, caption="mean cross gain")
+K_FACTOR = option(
+    "k_factor", Unit.RATIO, "Rician: line-of-sight over scattered power.", 10.0, caption="Rician factor"
+)
 EAVESDROPPING = (
-    option("eve_direct", Unit.RATIO, "Mean gain to an eavesdropper from the link that it listens to.", 0.5),
-    option("eve_cross", Unit.RATIO, "Mean gain to an eavesdropper from the other links.", 0.1),
+    option(
+        "eve_direct",
+        Unit.RATIO,
+        "Mean gain to an eavesdropper from the link that it listens to.",
+        0.5,
+        caption="eavesdroppers' direct gain",
+    ),
+    option(
+        "eve_cross",
+        Unit.RATIO,
+        "Mean gain to an eavesdropper from the other links.",
+        0.1,
+        caption="eavesdroppers' cross gain",
+    ),
 )
 _CELLS = (
-    option("site_distance", Unit.NUMBER, "Hexagonal: metres between base stations.", 500.0),
-    option("min_distance", Unit.NUMBER, "Hexagonal: least metres from a user to its base station.", 35.0),
-    option("loss_at_1km_db", Unit.NUMBER, "Hexagonal: path loss at 1 km.", 128.1),
-    option("exponent", Unit.NUMBER, "Hexagonal: path-loss exponent.", 3.76),
-    option("shadowing_db", Unit.NUMBER, "Hexagonal: standard deviation of the shadowing.", 8.0),
+    option(
+        "site_distance",
+        Unit.NUMBER,
+        "Hexagonal: metres between base stations.",
+        500.0,
+        caption="distance between sites (m)",
+    ),
+    option(
+        "min_distance",
+        Unit.NUMBER,
+        "Hexagonal: least metres from a user to its base station.",
+        35.0,
+        caption="least distance to a site (m)",
+    ),
+    option(
+        "loss_at_1km_db",
+        Unit.NUMBER,
+        "Hexagonal: path loss at 1 km.",
+        128.1,
+        caption="path loss at 1 km (dB)",
+    ),
+    option("exponent", Unit.NUMBER, "Hexagonal: path-loss exponent.", 3.76, caption="path-loss exponent"),
+    option(
+        "shadowing_db",
+        Unit.NUMBER,
+        "Hexagonal: standard deviation of the shadowing.",
+        8.0,
+        caption="shadowing deviation (dB)",
+    ),
 )
 _TAKES = {
     "rayleigh": (DIRECT, CROSS, *EAVESDROPPING),

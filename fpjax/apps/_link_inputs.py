@@ -19,10 +19,22 @@ GAIN = Input(
     "np.moveaxis(gain, -1, 0).",
 )
 NOISE = Input(
-    "noise", EACH, Unit.POWER, "Noise power at the receivers.", rule=rules.NOISE, usual=channel.USUAL_NOISE
+    "noise",
+    EACH,
+    Unit.POWER,
+    "Noise power at the receivers.",
+    rule=rules.NOISE,
+    usual=channel.USUAL_NOISE,
+    caption="noise power",
 )
 P_MAX = Input(
-    "p_max", EACH, Unit.POWER, "Each transmitter's power limit.", rule=rules.POWER, usual=channel.USUAL_POWER
+    "p_max",
+    EACH,
+    Unit.POWER,
+    "Each transmitter's power limit.",
+    rule=rules.POWER,
+    usual=channel.USUAL_POWER,
+    caption="transmit power limit",
 )
 OPTIONAL = (
     Input("weights", EACH, Unit.NUMBER, "Weights in the objective.", rule=rules.NONNEGATIVE, default=None),
@@ -33,6 +45,7 @@ OPTIONAL = (
         "Each link's least rate in bit/s/Hz; -inf for no limit.",
         rule=rules.LOWER_LIMIT,
         default=None,
+        caption="minimum rate (bit/s/Hz)",
     ),
     Input(
         "x0", EACH, Unit.NUMBER, "The powers to start from; it means one start.", default=None, swept=False

@@ -64,6 +64,8 @@ class Input:
         may_be_empty: whether the first axis may have no entries. Inputs on that axis are then not needed.
         or_per: a longer axis that may stand for the last one; only its first entries count.
         remedy: advice for an array of the wrong shape.
+        caption: what a figure's axis calls it, with any unit but a power's, a ratio's or an angle's. By
+            default its name, with spaces.
     """
 
     name: str
@@ -82,6 +84,7 @@ class Input:
     may_be_empty: bool = False
     or_per: str = ""
     remedy: str = ""
+    caption: str = ""
 
     @cached_property
     def fixed(self) -> bool:
@@ -115,8 +118,14 @@ OPTIONS = (
     option("seed", Unit.COUNT, "The seed of the random starts.", 0, swept=False),
     option("method", Unit.CHOICE, "direct and dual are the paper's algorithms.", METHODS[0], choices=METHODS),
     option("inner", Unit.CHOICE, "The solver of each surrogate.", INNER_SOLVERS[0], choices=INNER_SOLVERS),
-    option("tol", Unit.NUMBER, "The stationarity residual that counts as converged.  [default: 1e-6]", None),
-    option("max_iter", Unit.COUNT, "The most iterations from one start.", None),
+    option(
+        "tol",
+        Unit.NUMBER,
+        "The stationarity residual that counts as converged.  [default: 1e-6]",
+        None,
+        caption="tolerance",
+    ),
+    option("max_iter", Unit.COUNT, "The most iterations from one start.", None, caption="iteration limit"),
     option(
         "history", Unit.SWITCH, "Add the objective at each iteration to --json and --out.", False, swept=False
     ),

@@ -12,7 +12,14 @@ _INPUTS = (
     Input("sources", (), Unit.COUNT, "Sources, in order of priority.", of="source", usual=10),
     Input("weights", _EACH, Unit.NUMBER, "Weights in the objective.", rule=rules.NONNEGATIVE, default=None),
     option("service_rate", Unit.NUMBER, "The server's rate.", 1.0, rule=rules.POSITIVE),
-    option("power", Unit.NUMBER, "The exponent of each age in the objective.", 1.0, rule=rules.POSITIVE),
+    option(
+        "power",
+        Unit.NUMBER,
+        "The exponent of each age in the objective.",
+        1.0,
+        rule=rules.POSITIVE,
+        caption="exponent of the age",
+    ),
     Input(
         "x0",
         _EACH,

@@ -25,6 +25,7 @@ _INPUTS = (
         "Noise power at the receivers.",
         rule=rules.NOISE,
         usual=channel.USUAL_NOISE,
+        caption="noise power",
     ),
     Input(
         "p_max",
@@ -33,6 +34,7 @@ _INPUTS = (
         "Each base station's power limit.",
         rule=rules.POWER,
         usual=channel.USUAL_POWER,
+        caption="transmit power limit",
     ),
     Input(
         "serving",
@@ -49,8 +51,8 @@ _INPUTS = (
 _SIZES = (
     Input("cells", (), Unit.COUNT, "Base stations.", usual=ByChannel(fading=1, hexagonal=7)),
     option("users_per_cell", Unit.COUNT, "Users of each base station.", 4),
-    option("n_tx", Unit.COUNT, "Transmit antennas.", 4),
-    option("n_rx", Unit.COUNT, "Receive antennas.", 1),
+    option("n_tx", Unit.COUNT, "Transmit antennas.", 4, caption="transmit antennas"),
+    option("n_rx", Unit.COUNT, "Receive antennas.", 1, caption="receive antennas"),
 )
 
 

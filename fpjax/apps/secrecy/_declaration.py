@@ -23,6 +23,7 @@ _EVE_NOISE = Input(
     rule=rules.NOISE,
     usual=ByChannel(fading=1.0, hexagonal=1e-10),
     or_per="link",
+    caption="eavesdroppers' noise power",
 )
 _EAVESDROPPERS = option("eavesdroppers", Unit.COUNT, "Eavesdropper k listens to link k.", 2, least=0)
 
