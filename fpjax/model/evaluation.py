@@ -21,6 +21,7 @@ from fpjax.model.expression import (
     as_expression,
     terms_of,
 )
+from fpjax.runtime.tracing import full_precision
 
 
 def add_terms(values: list[Array]) -> Array:
@@ -72,6 +73,7 @@ class Evaluator:
         return jnp.asarray(node)
 
 
+@full_precision()
 def evaluate(expression: Any) -> Array:
     """The array that an expression stands for; `evaluate(total(e))` is its value as an objective.
 

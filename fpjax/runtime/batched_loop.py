@@ -84,18 +84,18 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
         if count == 0:
             return records, history
         flat = [part.reshape(count, part.shape[-1]) for part in (records, history)]
+        results = None
         if count == 1:
             alone = [c.reshape(c.shape[sum(axes) :]) for c, axes in zip(constants, varies, strict=True)]
             one, rows = partial(_single, plan, alone), (flat[0][0], flat[1][0])
-            results = (
-                single_kernel.call(one, *rows)
-                if plan.one_kernel and not single_kernel.enclosing.get()
-                else one(*rows)
-            )
-        elif plan.one_kernel:
-            results = single_kernel.call(partial(_in_turn, plan, _Jobs(shape, varies, constants)), *flat)
+            if plan.one_kernel and not single_kernel.enclosing.get():
+                results = single_kernel.attempt(one, *rows)
+            results = results or one(*rows)
         else:
-            results = _Pool(plan, _Jobs(shape, varies, constants)).drain(*flat)
+            jobs = _Jobs(shape, varies, constants)
+            if plan.one_kernel:
+                results = single_kernel.attempt(partial(_in_turn, plan, jobs), *flat)
+            results = results or _Pool(plan, jobs).drain(*flat)
         return results[0].reshape(records.shape), results[1].reshape(history.shape)
 
     @solve.def_vmap

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from fpjax.runtime import resources, single_kernel, threads
-from fpjax.runtime.tracing import hoist, is_traced
+from fpjax.runtime.tracing import full_precision, hoist, is_traced
 
 PIECE_NUMBERS = 2**20
 """Input numbers in one piece. Larger pieces gain no speed, and their temporaries fall out of cache."""
@@ -42,26 +42,45 @@ def _over_concrete_draws(function: Callable[..., Any], mapped: tuple[bool, ...],
     if batched and sum(array.size for array in batched) < SHARED_NUMBERS:  # A larger batch is checked whole.
         _check_room(len(batched[0]), jax.tree.leaves(shapes))
     solve = partial(traced, constants)
-    if is_traced(constants) or not single_kernel.fits(traced.jaxpr):
-        return over_draws(solve, mapped, *arrays)
-    if not any(mapped):
-        return single_kernel.call(solve, *arrays)
 
     def row(own: list[Any]) -> Any:
         return solve(*(shared if array is None else array for array, shared in zip(own, arrays, strict=True)))
 
-    return single_kernel.call(
-        partial(lax.map, row), [a if each else None for a, each in zip(arrays, mapped, strict=True)]
-    )
+    results = None
+    if not is_traced(constants) and single_kernel.fits(traced.jaxpr):
+        own = [array if each else None for array, each in zip(arrays, mapped, strict=True)]
+        results = single_kernel.attempt(partial(lax.map, row) if any(mapped) else row, own)
+    return over_draws(solve, mapped, *arrays) if results is None else results
 
 
-@lru_cache(maxsize=128)
-def _jitted(function: Callable[..., Any], mapped: tuple[bool, ...], concrete: bool) -> Any:
-    return jax.jit(partial(_over_concrete_draws if concrete else over_draws, function, mapped))
+class _Work:
+    """One function over one layout of draws, and its compiled forms."""
+
+    def __init__(self, function: Callable[..., Any], mapped: tuple[bool, ...]) -> None:
+        def jitted(over: Callable[..., Any], policy: Any) -> Any:
+            def solve(*arrays: Any) -> Any:
+                token = single_kernel.policy.set(policy)
+                try:
+                    with full_precision():
+                        return over(function, mapped, *arrays)
+                finally:
+                    single_kernel.policy.reset(token)
+
+            return jax.jit(solve)
+
+        self.transformed = jitted(over_draws, "test")
+        self.staged = jitted(_over_concrete_draws, "test")
+        self.trusting = jitted(_over_concrete_draws, "trust")
+        self.without_kernels = jitted(over_draws, "never")
+        self.refused: set[Any] = set()
+        """The shapes for which XLA could not build a kernel."""
+
+
+_kept = lru_cache(maxsize=128)(_Work)
 
 
 @lru_cache(maxsize=64)
-def _shared(traced_jaxpr: Any, device: Any) -> list[Callable[..., Any]]:
+def _shared(traced_jaxpr: Any, device: Any, placement: tuple[Any, ...]) -> list[Callable[..., Any]]:
     """A place for the compiled form of one trace. JAX returns the same jaxpr for the same work."""
     return []
 
@@ -96,46 +115,69 @@ def run(
     `function` is a compilation key, so it must be hashable, and equal for equal work. With `keep`
     false it is compiled afresh, and no cache holds on to it.
     """
-    mapped = tuple(mapped)
-    concrete = not is_traced(arrays)
-    whole = (_jitted if keep else _jitted.__wrapped__)(function, mapped, concrete)
-    if not (concrete and any(mapped)):
+    work = (_kept if keep else _Work)(function, tuple(mapped))
+    if is_traced(arrays):
+        return work.transformed(*arrays)
+    arrays = [_gathered(array) if each else array for array, each in zip(arrays, mapped, strict=True)]
+    if is_traced(lax.iota(np.int32, 0)):  # Under an outer `jit`.
+        return work.staged(*arrays)
+    shapes = tuple(getattr(array, "shape", ()) for array in arrays)
+    if shapes not in work.refused:
+        try:
+            return _run_now(work.trusting, arrays, mapped, keep)
+        except jax.errors.JaxRuntimeError:
+            pass  # If no kernel was at fault, the same is raised below.
+    results = _run_now(work.without_kernels, arrays, mapped, keep)
+    work.refused.add(shapes)
+    return results
+
+
+def _gathered(array: Any) -> Any:
+    """Draws that lie on several CPU devices, in one place. Threads share them out again."""
+    spread = isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
+    return np.asarray(array) if spread and jax.default_backend() == "cpu" else array
+
+
+def _run_now(whole: Any, arrays: Sequence[Any], mapped: Sequence[bool], keep: bool) -> Any:
+    numbers = sum(array.size for array, each in zip(arrays, mapped, strict=True) if each)
+    if numbers < SHARED_NUMBERS:
         return whole(*arrays)
     on_host = jax.default_backend() == "cpu"
     pairs = [(np.asarray(a) if on_host and each else a, each) for a, each in zip(arrays, mapped, strict=True)]
-    arrays, batched = [array for array, _ in pairs], [array for array, each in pairs if each]
-    numbers = sum(array.size for array in batched)
-    if numbers < SHARED_NUMBERS:
-        return whole(*arrays)
-
-    count = len(batched[0])
+    count = len(arrays[list(mapped).index(True)])
     # A caller that runs in a thread of its own is already sharing out the cores.
     cores = resources.cores() if on_host and threading.current_thread() is threading.main_thread() else 1
+    # As in `jit`, arrays that were put on a device decide where the work is done.
+    placed = [array.sharding if getattr(array, "committed", False) else None for array in arrays]
+    devices = {device for sharding in filter(None, placed) for device in sharding.device_set}
+    home = devices.pop() if len(devices) == 1 else None
+    device = home or jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def piece(first: int, size: int) -> list[Any]:
         return [array[first : first + size] if each else array for array, each in pairs]
 
     # Traced and compiled in this thread, since JAX's settings are local to a thread.
-    size = _piece_size(count, numbers, cores)
-    traced = whole.trace(*piece(0, size))
-    if is_traced(traced.jaxpr.consts) or is_traced(lax.iota(np.int32, 0)):
-        return whole(*arrays)  # Closing over a tracer, or under an outer `jit`.
-    leaves, treedef = jax.tree.flatten(traced.out_info)
-    results = _allocate(count, leaves)
-    smaller = _piece_size(count, sum(result.size for result in results) // 4, cores)
-    if smaller < size:  # The results outweigh the data, as histories do.
-        size, traced = smaller, whole.trace(*piece(0, smaller))
-    program = _shared(traced.jaxpr, jax.config.jax_default_device) if keep else []  # type: ignore[attr-defined]
-    if not program:
-        program.append(threads.compile_shared(traced))
+    with jax.default_device(device):
+        size = _piece_size(count, numbers, cores)
+        traced = whole.trace(*piece(0, size))
+        if is_traced(traced.jaxpr.consts):  # The function closes over a tracer.
+            return whole(*arrays)
+        leaves, treedef = jax.tree.flatten(traced.out_info)
+        results = _allocate(count, leaves)
+        smaller = _piece_size(count, sum(result.size for result in results) // 4, cores)
+        if smaller < size:  # The results outweigh the data, as histories do.
+            size, traced = smaller, whole.trace(*piece(0, smaller))
+        program = _shared(traced.jaxpr, device, tuple(placed)) if keep else []
+        if not program:
+            program.append(threads.compile_shared(traced))
     wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
-    def work(first: int) -> None:
+    def solve(first: int) -> None:
         first = min(first, count - size)  # The last piece overlaps the one before, and so has its shape.
-        with jax.enable_x64(wide):
+        with jax.enable_x64(wide), jax.default_device(device):
             for result, part in zip(results, jax.tree.leaves(program[0](*piece(first, size))), strict=True):
                 result[first : first + size] = np.asarray(part)
 
     with ThreadPoolExecutor(cores) as workers:
-        list(workers.map(work, range(0, count, size)))
-    return jax.tree.unflatten(treedef, jax.device_put(results))
+        list(workers.map(solve, range(0, count, size)))
+    return jax.tree.unflatten(treedef, jax.device_put(results, home))

@@ -3,11 +3,15 @@
 XLA's CPU backend compiles and dispatches each fused operation on its own. For a problem of a few
 variables that costs far more than the arithmetic. XLA can also emit a call as one function, and does so
 by itself for tiny loops. Here we ask for it, for programs that this emitter is known to handle.
+
+Known operations can still fail at some sizes, and under the caller's own `jit` nobody could catch that.
+So a kernel outside the routine sizes is first compiled on trial.
 """
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +21,17 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 from fpjax.runtime.batch_last import CALLS, ELEMENTWISE, REDUCTIONS
-from fpjax.runtime.tracing import hoist, is_traced
+from fpjax.runtime.tracing import Traced, hoist, is_traced
 
 LARGEST_REDUCTION = 4095
 """XLA hands larger ones to a library, which one kernel cannot call."""
 enclosing = ContextVar("enclosing", default=False)
 """True while a program is traced that may become one kernel. Kernels inside it would only hinder XLA."""
+policy: ContextVar[Literal["trust", "test", "never"]] = ContextVar("policy", default="test")
+"""A caller that compiles at once can save the trials: it trusts, and if that fails says never."""
 _SMALL_CONSTANT = 128
+_LARGEST_OUTSIDE_LOOPS = 128
+"""Outside loops XLA may share one operation among threads, which one kernel cannot do."""
 _TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 """The request is not a documented part of XLA, so other versions get the usual kernels."""
 _REDUCING = REDUCTIONS | {"argmax", "argmin", "cumsum"}
@@ -39,6 +47,8 @@ def _supported(equation: Any) -> bool:
     name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
     if name == "dot_general":  # Any product but that of a real matrix and a vector calls a library.
         ranks = sorted(operand.ndim for operand in operands)
+        if equation.outvars[0].aval.size == 1 and operands[0].size > LARGEST_REDUCTION:
+            return False  # It becomes a reduction.
         return ranks in ([1, 1], [1, 2]) and all(jnp.issubdtype(a.dtype, jnp.floating) for a in operands)
     if name in _REDUCING:
         return operands[0].size <= LARGEST_REDUCTION or operands[0].dtype == bool
@@ -52,6 +62,22 @@ def fits(jaxpr: Any) -> bool:
     return all(map(_supported, jaxpr.eqns)) and all(map(fits, core.subjaxprs(jaxpr)))
 
 
+def _is_routine(jaxpr: Any, largest: int = _LARGEST_OUTSIDE_LOOPS) -> bool:
+    """Whether all that is computed is so small that XLA has no second way to do it."""
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
+        if inner:
+            limit = LARGEST_REDUCTION if name in ("while", "scan") else largest
+            routine = all(_is_routine(each, limit) for each in inner)
+        elif name == "dot_general":
+            routine = all(atom.aval.size <= LARGEST_REDUCTION for atom in equation.invars)
+        else:  # A table of results is written in place, whatever its size.
+            routine = name == "dynamic_update_slice" or all(v.aval.size <= largest for v in equation.outvars)
+        if not routine:
+            return False
+    return True
+
+
 def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
     def marked(*arguments: Any) -> Any:
         # A mark goes on whatever computed the value. The barrier makes sure that this call did.
@@ -61,10 +87,22 @@ def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
     return marked
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` as one kernel. The function must fit, and the call must never be transformed:
-    a derivative or a `vmap` could bring in operations that do not."""
+def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` as one kernel, or None if XLA cannot build that. The function must fit, and the
+    call must never be transformed: a derivative or a `vmap` could bring in operations that do not."""
+    if policy.get() == "never":
+        return None
     traced, constants, _ = hoist(function, *arguments)
+    if policy.get() == "test" and not _is_routine(traced.jaxpr):
+        types = jax.eval_shape(lambda: (constants, *arguments))
+        try:
+            jax.jit(partial(_call, traced)).lower(*types).compile()
+        except jax.errors.JaxRuntimeError:
+            return None
+    return _call(traced, constants, *arguments)
+
+
+def _call(traced: Traced, constants: list[Any], *arguments: Any) -> Any:
     treedef: Any
     leaves, treedef = jax.tree.flatten((constants, *arguments))
     # XLA aborts on a kernel with an argument that nothing reads. So an inner call reads them all, and a

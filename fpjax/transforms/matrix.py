@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fpjax.model.numerics import adjoint, identity_like, logdet1p, real_trace, solve_positive, whiten
+from fpjax.runtime.tracing import full_precision
 from fpjax.transforms.scalar import by_side
 
 
@@ -17,6 +18,7 @@ def _ratio(root: Array, denominator: Array) -> Array:
     return adjoint(whitened) @ whitened
 
 
+@full_precision()
 def matrix_quadratic(
     sqrt_numerator: Array, denominator: Array, anchor_sqrt_numerator: Array, anchor_denominator: Array
 ) -> Array:
@@ -26,6 +28,7 @@ def matrix_quadratic(
     return cross + adjoint(cross) - adjoint(auxiliary) @ denominator @ auxiliary
 
 
+@full_precision()
 def matrix_inverse_quadratic(
     sqrt_numerator: Array, denominator: Array, anchor_sqrt_numerator: Array, anchor_denominator: Array
 ) -> Array:
@@ -54,6 +57,7 @@ def matrix_inverse_quadratic(
     return solve_positive(flipped, identity_like(flipped)) - shift * identity_like(flipped)
 
 
+@full_precision()
 def matrix_lagrangian_dual(
     sqrt_numerator: Array,
     denominator: Array,

@@ -1,6 +1,20 @@
 import jax
 import pytest
 
+from fpjax.runtime import dispatch
+
+
+@pytest.fixture
+def patch_runtime(monkeypatch):
+    """`monkeypatch.setattr`, with no compiled solve carried into the patch or out of it."""
+
+    def patch(*arguments):
+        monkeypatch.setattr(*arguments)
+        dispatch._kept.cache_clear()
+
+    yield patch
+    dispatch._kept.cache_clear()
+
 
 @pytest.fixture
 def compilations():

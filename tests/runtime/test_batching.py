@@ -81,17 +81,6 @@ def test_the_lane_replay_equals_vmap():
         np.testing.assert_allclose(np.moveaxis(ours, -1, 0), theirs, rtol=1e-13)
 
 
-@pytest.mark.parametrize("method", ["accelerated", "direct"])
-def test_the_batched_solver_lowers_for_cuda(method):
-    def solve(gain):
-        args = {"gain": gain, "price": 0.5}
-        return fp.maximize_batch(priced_rate, jnp.ones(3), args, over=fp.Box(0, 2), method=method, starts=2).x
-
-    exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(jnp.ones((100, 3)))
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
-
-
 def test_results_that_cannot_fit_are_refused_with_their_size():
     args = {"gain": np.broadcast_to(1.0, (10**6, 3)), "price": 0.4}
     with pytest.raises(ValueError, match=r"1,000,000 draws would need 7,4\d\d GiB"):

@@ -19,7 +19,7 @@ SERIAL_ENTRIES = 511
 
 
 def _lapack(function: Callable[..., Array], *stacks: Array) -> Array:
-    """`function(*stacks)`, one matrix at a time where batched calls can hang (see `solver.threads`)."""
+    """`function(*stacks)`, one matrix at a time where batched calls can hang (see `runtime.threads`)."""
     if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu":
         return function(*stacks)
 

@@ -17,7 +17,7 @@ from jax import Array
 
 from fpjax.model.layout import Layout
 from fpjax.model.numerics import as_inexact
-from fpjax.runtime.tracing import is_traced
+from fpjax.runtime.tracing import full_precision, is_traced
 
 LOOSE = 100
 """A bound more than so many times the size of x away says nothing of that size."""
@@ -135,6 +135,7 @@ class Set(ABC):
     def bind(self, layout: Layout) -> Region:
         """This set for variables of the given layout."""
 
+    @full_precision()
     def project(self, x: Any) -> Any:
         """The nearest point of the set to the pytree x."""
         x = jax.tree.map(as_inexact, x)

@@ -12,6 +12,7 @@ from fpjax.model.sets import base
 from fpjax.model.sets.active_set import ROUNDING, Active, Limits, search
 from fpjax.model.sets.base import Face, Local, Region, Set
 from fpjax.model.sets.box import BoxRegion, flat_bound
+from fpjax.runtime.tracing import full_precision
 
 
 class Polytope(Set):
@@ -87,6 +88,7 @@ def _project(limits: Limits, point: Array, unit: Array) -> tuple[Array, Array]:
 
 
 @_project.defjvp
+@full_precision()
 def _project_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     x, side = _project(*primals)
     unit = lax.stop_gradient(primals[2])

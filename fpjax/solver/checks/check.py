@@ -13,6 +13,7 @@ from jax import Array
 from fpjax.model.expression import Total, as_expression
 from fpjax.model.layout import Layout
 from fpjax.model.sets.product import bind
+from fpjax.runtime.tracing import full_precision
 from fpjax.solver.api import as_point, real_dtype
 from fpjax.solver.checks.assumptions import Assumption, Points, of_term, terms
 from fpjax.solver.solve import constraints_of
@@ -76,6 +77,7 @@ class Report:
         return "\n".join(map(str, self.findings))
 
 
+@full_precision()
 def check(
     fn: Callable[[Any, Any], Any],
     x0: Any,

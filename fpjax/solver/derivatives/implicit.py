@@ -24,7 +24,7 @@ from jax.custom_derivatives import SymbolicZero
 from fpjax.model.layout import cut, join
 from fpjax.model.numerics import floor_of
 from fpjax.runtime import chunked_vmap
-from fpjax.runtime.tracing import Traced, hoist
+from fpjax.runtime.tracing import Traced, full_precision, hoist
 from fpjax.solver.derivatives import linear
 from fpjax.solver.derivatives.roots import away_from_zero, off_zero
 from fpjax.solver.flat_problem import Dual, FlatProblem, irregular
@@ -224,6 +224,7 @@ def _solution(fixed: _Map, progress: Progress, usable: Array, data: _Data) -> tu
     return jnp.concatenate([progress.x, progress.multipliers]), progress.value
 
 
+@full_precision()
 def _solution_jvp(fixed: _Map, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     progress, usable, data = primals
     found, value = _solution(fixed, *primals)
