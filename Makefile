@@ -3,7 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-all lint bench
+OPTIMIZED := tests/solver tests/runtime tests/model tests/apps
+
+.PHONY: demo test test-all test-slow test-optimized lint bench
 
 demo: $(VENV)/.core
 	$(BIN)/fpjax simulate secrecy --links 5 --eavesdroppers 2 --draws 100000
@@ -13,6 +15,13 @@ test: $(VENV)/.dev
 
 test-all: $(VENV)/.dev
 	$(PYTEST)
+
+# The slow tests of the OPTIMIZED folders run in test-optimized.
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow $(addprefix --ignore=,$(OPTIMIZED))
+
+test-optimized: $(VENV)/.dev
+	FPJAX_TEST_OPTIMIZED=1 $(PYTEST) $(OPTIMIZED)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
