@@ -16,8 +16,10 @@ def cpu_timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - began, result
 
 
-def one_solve(name: str, checkout: str | None = None, again: bool = False) -> dict[str, Any]:
-    """CPU seconds, with the imports and the start of JAX left out. `again` adds a warm call and a verdict."""
+def one_solve(
+    name: str, checkout: str | None = None, again: bool = False, judged: bool = False
+) -> dict[str, Any]:
+    """CPU seconds, with the imports and the start of JAX left out. `again` adds a warm call."""
     if checkout:
         sys.path.insert(0, checkout)
     import jax
@@ -37,9 +39,10 @@ def one_solve(name: str, checkout: str | None = None, again: bool = False) -> di
     first, solution = cpu_timed(solve)
     row = {"first": first, "status": str(solution.status), "iterations": int(solution.iterations)}
     if again:
+        row |= {"seconds": cpu_timed(solve)[0], "megabytes": peak_megabytes(), "megabytes before": before}
+    if judged:
         from benchmarks.gallery.judge import judge
 
-        row |= {"seconds": cpu_timed(solve)[0], "megabytes": peak_megabytes(), "megabytes before": before}
         verdict = judge(case, solution.x, float(solution.value), row["status"])
         row |= {"gap": verdict.gap, "fault": verdict.fault}
     return row

@@ -139,6 +139,8 @@ SIZES = (
     "downlink-sum-rate-4000",
     "downlink-sum-rate-40000",
 )
+NO_TRUTH = ("downlink-max-min-40000",)
+"""Its SOCPs take too long for a benchmark. The stress command judges it on request."""
 
 
 def _values(draws: list[Case], answers: list[tuple[Any, bool]]) -> list[float | None]:
@@ -210,4 +212,4 @@ def first_calls(model: str, repeats: int, release: str | None = None) -> dict[st
 
 def size(model: str) -> dict[str, Any]:
     """The time and memory of one solve, from the page's own start."""
-    return isolated(one_solve, model, None, True, one_core=True)
+    return isolated(one_solve, model, None, True, model not in NO_TRUTH, one_core=True)

@@ -58,8 +58,8 @@ def _sizes(models: dict[str, Any]) -> str:
     cells = [
         [
             model,
-            row["status"] + (", falsely" if str(row["fault"]).startswith("false") else ""),
-            _relative(row["gap"]),
+            row["status"] + (", falsely" if str(row.get("fault")).startswith("false") else ""),
+            _relative(row.get("gap")),
             str(row["iterations"]),
             _short(row["first"]),
             _short(row["seconds"]),
