@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from fpjax.model.sets.projection import Projection
 from fpjax.runtime import dispatch
 from fpjax.runtime.snapshot import Unreadable
 from fpjax.solver import model_snapshot
+from fpjax.solver.checks import real_start
 from fpjax.solver.problem import Problem
 
 Function = Callable[[Any, Any], Any]
@@ -101,11 +103,13 @@ class _Job:
     objective: _Taken | _Untaken
     subject_to: _Taken | _Untaken | None
 
-    def __call__(self, *arrays: Any) -> Any:
+    def problem(self, arrays: Any) -> Problem:
         over = self.over.unflatten([each.fill(arrays) for each in self.sets])
         subject_to = self.subject_to.fill(arrays) if self.subject_to else None
-        problem = Problem(self.objective.fill(arrays), self.maximize, over, subject_to)
-        return self.work(problem, self.x0.fill(arrays), self.dtype, self.extra.fill(arrays))
+        return Problem(self.objective.fill(arrays), self.maximize, over, subject_to)
+
+    def __call__(self, *arrays: Any) -> Any:
+        return self.work(self.problem(arrays), self.x0.fill(arrays), self.dtype, self.extra.fill(arrays))
 
 
 class _Data:
@@ -132,7 +136,7 @@ class _Data:
         layout, wide = Layout.of(x, self.dtype), jnp.result_type(self.dtype, jnp.complex64)
         pairs = zip(layout.shapes, layout.is_complex, strict=True)
         point = layout.treedef.unflatten(jax.ShapeDtypeStruct(s, wide if z else self.dtype) for s, z in pairs)
-        examples = {place: self._one_draw(place) for place in data.places}
+        examples = {place: self.one_draw(place) for place in data.places}
         try:
             taken = model_snapshot.take(lambda x, own: function(x, data.fill(own)), point, examples)
         except Unreadable:
@@ -152,7 +156,7 @@ class _Data:
         vars(bare).update(fn=None, arguments=())
         return _Set(self.add(bare, axes), self.add_function(lambda x, own: given.fn(x, *own), x, parameters))
 
-    def _one_draw(self, place: int) -> Any:
+    def one_draw(self, place: int) -> Any:
         whole = jax.typeof(self.arrays[place])
         return jax.ShapeDtypeStruct(whole.shape[self.mapped[place] :], whole.dtype, weak_type=whole.weak_type)
 
@@ -162,7 +166,7 @@ class _Data:
         return sorted({len(array) for array, each in zip(self.arrays, self.mapped, strict=True) if each})
 
     def one_draw_of(self, tree: _Tree) -> Any:
-        return tree.fill({place: self._one_draw(place) for place in tree.places})
+        return tree.fill({place: self.one_draw(place) for place in tree.places})
 
 
 def _axes(axis: Any, tree: Any, name: str) -> Iterator[int | None]:
@@ -208,12 +212,30 @@ def _job(call: Call, work: Callable[[Any], Work], extra: Any, data: _Data) -> _J
     return _Job(work(x), call.maximize, call.dtype, x0, data.add(extra), over, sets, objective, subject_to)
 
 
+@lru_cache(maxsize=64)
+def _real_starts(job: _Job, types: tuple[Any, ...]) -> tuple[str, ...]:
+    """`real_start.suspects`, for one draw with arrays of these types."""
+    found: list[str] = []
+
+    def look(*arrays: Any) -> None:
+        layout = Layout.of(job.x0.fill(arrays), job.dtype)
+        found.extend(
+            real_start.suspects(job.problem(arrays), layout.unflatten(jnp.zeros(layout.size, job.dtype)))
+        )
+
+    jax.eval_shape(look, *types)
+    return tuple(found)
+
+
 def run(call: Call, work: Callable[[Any], Work], extra: Any) -> Any:
     """The work for each draw of the call. `work` is given one draw's x0 as shapes; all share `extra`."""
     _check(call)
     data = _Data(call.dtype)
     try:
         job = _job(call, work, extra, data)
+        if real_start.candidates(call.over, call.x0):
+            look = _real_starts if data.reusable else _real_starts.__wrapped__
+            real_start.warn(look(job, tuple(map(data.one_draw, range(len(data.arrays))))))
         return dispatch.run(job, data.arrays, data.mapped, keep=data.reusable)
     except (TypeError, ValueError) as error:
         if len(data.counts) == 1 and "shape" in str(error):

@@ -9,7 +9,7 @@ from jax import Array
 
 from fpjax.runtime.tracing import is_traced
 
-RUNNING, CONVERGED, MAX_ITER, STALLED, NON_FINITE, INFEASIBLE, INVALID_INPUT = range(-1, 6)
+RUNNING, CONVERGED, MAX_ITER, STALLED, NON_FINITE, INFEASIBLE, INVALID_INPUT, DISCRETE = range(-1, 7)
 
 _MESSAGES = {
     "converged": "The point is feasible and stationary to within tol.",
@@ -27,8 +27,17 @@ _MESSAGES = {
         "The data of this draw is not valid: a NaN, a negative gain or weight, a noise power that is not "
         "positive, or an empty set."
     ),
+    "discrete": (
+        "The function of fp.Projection rounds or selects, so no small step can change its choice, and x may "
+        "be far from the best. Use a discrete set: fp.Levels, fp.Phases(levels) or fp.Assignment."
+    ),
 }
 _NAMES = tuple(_MESSAGES)
+
+
+def explain(name: str) -> str:
+    """What a status means, and the remedy."""
+    return _MESSAGES[name]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -36,7 +45,7 @@ class Status:
     """Why each solve ended. It compares with names, also under `jit`: `solution.status == "infeasible"`.
 
     The names, in the order of their integer `code`, are "converged", "max_iter", "stalled",
-    "non_finite", "infeasible" and "invalid_input".
+    "non_finite", "infeasible", "invalid_input" and "discrete".
     """
 
     def __init__(self, code: Any) -> None:

@@ -13,6 +13,7 @@ from fpjax.model.layout import Layout, cut
 from fpjax.model.sets.product import bind
 from fpjax.solver import loop
 from fpjax.solver import starts as starting
+from fpjax.solver.checks.discrete import disown
 from fpjax.solver.checks.history_size import check_history_size
 from fpjax.solver.derivatives import implicit
 from fpjax.solver.flat_problem import FlatProblem, Model
@@ -131,6 +132,7 @@ def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Start
     if starts.random:
         points = jnp.concatenate([points, starting.random_points(starts, flat, x)])
     progress, history = _search(problem, flat, lax.stop_gradient(points), starts, options)
+    progress = disown(flat.region, progress)
 
     failed = (progress.status == NON_FINITE) | (progress.status == INVALID_INPUT)
     progress = progress._replace(value=jnp.where(failed, jnp.nan, progress.value))

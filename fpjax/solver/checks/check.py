@@ -15,7 +15,11 @@ from fpjax.model.layout import Layout
 from fpjax.model.sets.product import bind
 from fpjax.runtime.tracing import full_precision
 from fpjax.solver.api import as_point, real_dtype
+from fpjax.solver.checks import real_start
 from fpjax.solver.checks.assumptions import Assumption, Points, of_term, terms
+from fpjax.solver.checks.discrete import is_discrete
+from fpjax.solver.problem import Problem
+from fpjax.solver.solution import explain
 from fpjax.solver.solve import constraints_of
 
 _EVERY = "Every method needs this."
@@ -42,8 +46,8 @@ class Finding:
     """One broken assumption.
 
     Attributes:
-        kind: "not_finite", "denominator", "negative_numerator", "not_monotone", "curvature" or
-            "empty_set".
+        kind: "not_finite", "denominator", "negative_numerator", "not_monotone", "curvature",
+            "empty_set", "real_start" or "discrete".
         term: the way to the term, such as "objective, term 2 > log1p > ratio". Terms and constraints
             count from 1, as they are written.
         element: the index of the first element at fault.
@@ -93,7 +97,8 @@ def check(
 
     It looks for values that are not finite, a negative numerator, a denominator that is not positive
     (or not Hermitian positive definite), an outer function that is not monotone as declared, and
-    curvature that is wrong for the term's side. A fault between the points can be missed.
+    curvature that is wrong for the term's side. A fault between the points can be missed. It also reports
+    a real start for what looks like a complex variable, and a `Projection` that rounds or selects.
 
     The arguments are those of `maximize`, for one draw; pass `maximize=False` for `minimize`. The points
     are x0, the point nearest to zero, and `samples` seeded ones: inside the set, on its faces and at its
@@ -133,7 +138,7 @@ def check(
         return [(each.broken, each.evidence) for each in named]
 
     results = jax.jit(jax.vmap(broken))(np.stack([points, np.roll(points, -1, axis=0)], axis=1))
-    findings = []
+    findings = list(_of_variable(fn, layout.unflatten(jnp.asarray(points[0])), args, over, subject_to))
     for assumption, (where, evidence) in zip(named, jax.device_get(results), strict=True):
         if where.any():
             first = tuple(int(index) for index in np.argwhere(where)[0])
@@ -141,6 +146,16 @@ def check(
             x = layout.unflatten(jnp.asarray(points[first[0]]))
             findings.append(Finding(assumption.kind, assumption.term, first[1:], message, x))
     return Report(findings, len(points))
+
+
+def _of_variable(fn: Any, x: Any, args: Any, over: Any, subject_to: Any) -> Iterator[Finding]:
+    """Faults in the type of x and in its set."""
+    problem = Problem(lambda x: fn(x, args), True, over, subject_to and (lambda x: subject_to(x, args)))
+    for name in real_start.suspects(problem, x):
+        yield Finding("real_start", name, (), real_start.advice(name), x)
+    dtype = real_dtype(x)
+    if jax.jit(lambda: is_discrete(bind(over, x, dtype), dtype))():
+        yield Finding("discrete", "over", (), explain("discrete"), x)
 
 
 def _sample(
