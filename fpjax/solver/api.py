@@ -24,7 +24,8 @@ def real_dtype(*trees: Any) -> Any:
     widths = [
         leaf.dtype.itemsize // (2 if leaf.dtype.kind == "c" else 1)
         for leaf in jax.tree.leaves(trees)
-        if hasattr(leaf, "dtype") and leaf.dtype.kind in "fc" and not getattr(leaf, "weak_type", False)
+        if getattr(getattr(leaf, "dtype", None), "kind", None) in ("f", "c")  # A random key has no kind.
+        and not getattr(leaf, "weak_type", False)
     ]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) > 4 else np.float32)
 

@@ -202,3 +202,12 @@ def test_a_model_of_which_no_snapshot_can_be_taken_is_compiled_afresh():
 
     for holder.c in (2, 5):
         assert top(fp.maximize(model, 1.0, over=BOX)) == holder.c * np.pi / 2
+
+
+def test_a_random_key_is_data_too(compilations):
+    keys = [jax.random.key(seed) for seed in (0, 1)]
+    draws = [1 + float(jax.random.uniform(key)) for key in keys]
+    for key, c in zip(keys, draws, strict=True):
+        compilations.clear()
+        assert top(fp.maximize(lambda x, key: hill(x, 1 + jax.random.uniform(key)), 1.0, key, over=BOX)) == c
+    assert not compilations
