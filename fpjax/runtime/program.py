@@ -74,6 +74,10 @@ class Bind:
         return list(result) if self.primitive.multiple_results else [result]
 
 
+def multiply(left: Any, right: Any) -> list[Any]:
+    return [lax.mul(left, right)]
+
+
 def _split(values: Sequence[Any], *sizes: int) -> list[list[Any]]:
     """Runs of these sizes, and the rest."""
     ends = np.cumsum([0, *sizes])

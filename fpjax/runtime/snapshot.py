@@ -128,6 +128,10 @@ class _Reader:
             return self._constant(_typed(atom))
 
         for equation in jaxpr.eqns:
+            if (factor := _reciprocal(equation)) is not None:
+                self.steps.append((program.multiply, (operand(equation.invars[0]), self._constant(factor))))
+                (known[equation.outvars[0]],) = self._new_values(1)
+                continue
             name = equation.primitive.name
             operands = [operand(atom, (name, n) == ("pow", 1)) for n, atom in enumerate(equation.invars)]
             results: Sequence[Operand]
@@ -185,6 +189,18 @@ def _typed(literal: Any) -> Any:
     if jax.typeof(literal.val).dtype == literal.aval.dtype:
         return literal.val
     return np.asarray(literal.val, literal.aval.dtype)
+
+
+def _reciprocal(equation: Any) -> np.ndarray | None:
+    """The factor that replaces a division by a literal, as XLA would have it if it saw the number."""
+    if equation.primitive.name != "div" or not isinstance(equation.invars[1], core.Literal):
+        return None
+    divisor: Any = equation.invars[-1]
+    dtype = divisor.aval.dtype
+    if dtype not in (np.float32, np.float64) or divisor.aval.ndim or equation.outvars[0].aval.weak_type:
+        return None
+    value, tiny = np.asarray(divisor.val, dtype), np.finfo(dtype).tiny
+    return np.asarray(1 / value) if tiny <= abs(value) <= 1 / tiny else None
 
 
 def _is_library(closed: Any) -> bool:

@@ -43,6 +43,7 @@ def with_vjp(c):
 
 FUNCTIONS = {
     "literal": lambda c: lambda x: x * x + c * c,
+    "division": lambda c: lambda x: x**2 / c + c / x + x / np.inf,
     "array": lambda c: lambda x: jnp.sin(x * (c * X)),
     "exponent": lambda c: lambda x: x ** (c + 0.1) + x**2.0,
     "library": lambda c: lambda x: jax.nn.relu(jnp.where(x > 0.5, x, c)) * jnp.linalg.norm(x),
