@@ -9,29 +9,43 @@ from typing import Any
 import click
 
 from fpjax.apps.catalogue import applications
-from fpjax.apps.declaration import OPTIONS, REQUIRED, Application, ByChannel, Input
-from fpjax.cli import cache, flags, values
+from fpjax.apps.declaration import BASELINES, OPTIONS, REQUIRED, Application, ByChannel, Input
+from fpjax.cli import cache, flags, values, wording
 from fpjax.experiments.paper import FIGURES
 from fpjax.experiments.sweeps.experiment import unknown
+from fpjax.files import errors
 
-_FILE = "FILE is .npz, .npy, .mat, HDF5, CSV or TSV. It may also hold any input listed above --starts. "
+_FILE = (
+    "FILE is .npz, .npy, .mat, HDF5, .xlsx, CSV or TSV. It may also hold any input listed above --starts. "
+)
 
 
-def _runs(function: str, *arguments: Any) -> Callable[..., None]:
-    """A callback that sets JAX up, and then calls "module:function" in this package."""
+def _set_up_jax() -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if click.get_current_context().obj:  # The process is ours.
+        for name, value in cache.settings().items():
+            jax.config.update(name, value)
+        read: Any = jax.config
+        if read.jax_compilation_cache_dir and read.jax_compilation_cache_max_size != -1:
+            ours = "JAX_COMPILATION_CACHE_DIR" not in os.environ
+            cache.repair(Path(read.jax_compilation_cache_dir), ours)
+
+
+def _runs(function: str, *arguments: Any, solves: bool = True) -> Callable[..., None]:
+    """A callback that calls "module:function" in this package, whose errors then speak in flags."""
 
     def run(**parameters: Any) -> None:
-        import jax
-
-        jax.config.update("jax_enable_x64", True)
-        if click.get_current_context().obj:  # The process is ours.
-            for name, value in cache.settings().items():
-                jax.config.update(name, value)
-            read: Any = jax.config
-            if read.jax_compilation_cache_dir and read.jax_compilation_cache_max_size != -1:
-                ours = "JAX_COMPILATION_CACHE_DIR" not in os.environ
-                cache.repair(Path(read.jax_compilation_cache_dir), ours)
-        pkgutil.resolve_name(f"fpjax.cli.{function}")(*arguments, **parameters)
+        if solves:
+            _set_up_jax()
+        try:
+            with errors.in_flags():
+                pkgutil.resolve_name(f"fpjax.cli.{function}")(*arguments, **parameters)
+        except ValueError as error:
+            if not isinstance(error, errors.FileError) and len(error.args) == 1:
+                error.args = (wording.in_flags(str(error)),)
+            raise
 
     return run
 
@@ -56,10 +70,13 @@ def _solve(application: Application) -> click.Command:
     typed = [each for each in application.inputs if flags.has_flag(application, each)]
     params: list[Any] = [flags.flag(each, each.default) for each in (*typed, *OPTIONS)]
     params += [
+        flags.sweep_flag(),
+        flags.flag(BASELINES, None),
         flags.json_flag(),
         flags.out_flag("FILE", "Write the results to a .npz, .mat, .csv or .json file."),
     ]
-    params += [flags.plot_flag(application.plot[0])] if application.plot else []
+    alone = application.plot[0] if application.plot else "the CDFs"
+    params += flags.plot_flags(f"{alone}, or the means if an input is swept,")
     params += flags.compare_flags(application.cvxpy.draws) if application.cvxpy else []
     if main is not None:
         params += [click.Argument(["file"], required=main not in typed), *flags.file_flags(application, main)]
@@ -95,10 +112,12 @@ def _run_flags(draws: int | None) -> list[click.Option]:
     return [
         click.Option(["--draws"], **count, help=f"Random problems at each point.  [default: {usual[0]}]"),
         click.Option(["--seed"], **count, help=f"The seed of the draws.  [default: {usual[1]}]"),
-        flags.plot_flag("the CDFs, or the means if a setting is swept,"),
+        *flags.plot_flags("the CDFs, or the means if a setting is swept,"),
         flags.json_flag(),
         flags.out_flag(
-            "DIR", "Save every draw's results. The same command resumes the run, and more draws extend it."
+            "DIR|FILE",
+            "Save every draw's results: in one .mat, .npz, .csv or .json file, or in a folder, which more "
+            "draws extend. The same command resumes an interrupted run.",
         ),
         click.Option(["--scheduler"], metavar="ADDRESS", help="Run on this Dask scheduler."),
         click.Option(["--workers"], **count, help="Threads here.  [default: one a core or GPU]"),
@@ -114,8 +133,7 @@ def _usual(setting: Input) -> Any:
 
 def _simulate(application: Application) -> click.Command:
     params: list[Any] = _run_flags(application.simulation.draws)
-    text = "Run at each value: a list, or a range such as p-max=0:5:30dBm. Repeat it for a grid."
-    params.insert(2, click.Option(["--sweep"], multiple=True, metavar="NAME=A,B,...", help=text))
+    params.insert(2, flags.sweep_flag())
     params += flags.compare_flags(application.cvxpy.draws) if application.cvxpy else []
     params += [flags.flag(each, _usual(each)) for each in application.settings().values()]
     return click.Command(
@@ -156,6 +174,30 @@ simulate = _Simulate(
     subcommand_metavar="APP [FLAGS] | SCENARIO.toml [FLAGS]",
     help="Solve many random problems, and summarise them beside baselines. Each APP runs with no flags; "
     "`fpjax simulate APP --help` lists its own.",
+)
+
+export = click.Command(
+    "export",
+    callback=_runs("simulate:export", solves=False),
+    params=[
+        click.Argument(["folder"], metavar="DIR", type=click.Path(path_type=Path)),
+        click.Argument(["file"], type=click.Path(path_type=Path)),
+        click.Option(["--draws"], type=values.COUNT, metavar="N", help="Only the first N draws."),
+    ],
+    help="Write the sweep saved in DIR as one .mat, .npz, .csv or .json FILE, with its grid and every draw.",
+)
+
+inspect = click.Command(
+    "inspect",
+    callback=_runs("inspection:inspect", solves=False),
+    params=[
+        click.Argument(["file"]),
+        click.Option(["--app"], metavar="APP", help="List this application's readings, however unlikely."),
+        flags.variable_flag(),
+        *flags.text_flags(),
+        flags.json_flag(),
+    ],
+    help="List a file's variables and their ranges, and each plausible reading as a command to paste.",
 )
 
 tune = click.Command(

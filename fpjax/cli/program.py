@@ -16,7 +16,9 @@ from fpjax.cli import cache
 _COMMANDS = {
     "simulate": "Solve many random problems, and summarise them beside baselines.",
     "solve": "Solve your own channels from a file, or one problem given by flags.",
+    "inspect": "List a file's variables, and the commands that read it.",
     "sweep": "Run the scenario in a TOML file.",
+    "export": "Write a saved sweep as one .mat, .npz, .csv or .json file.",
     "tune": "Tune a design by gradient descent through the solver.",
     "reproduce": "Compute the paper's figures, beside its published values.",
 }
@@ -127,6 +129,7 @@ def main() -> None:
     \b
       fpjax simulate secrecy --links 5 --eavesdroppers 2 --draws 100000
       fpjax simulate sum-rate --sweep p-max=0:10:30dBm --plot
+      fpjax inspect channels.mat
       fpjax solve sum-rate channels.mat --noise -100dBm --p-max 2W --out powers.mat
       fpjax solve aoi --sources 10
     """

@@ -1,6 +1,5 @@
-"""`fpjax solve`: gather one application's keywords from a file and from flags, and solve."""
+"""`fpjax solve`: one application on the user's own channels, once or at each point of a grid."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -8,135 +7,86 @@ import click
 import jax
 import numpy as np
 
-from fpjax.apps.declaration import OPTIONS, REQUIRED, Application, Unit
-from fpjax.cli import flags, results, values
+from fpjax.apps.declaration import Application
+from fpjax.cli import flags, results, summaries
+from fpjax.cli.gathering import Gathered, gather
 from fpjax.cli.printing import NoAnswer, announce_comparison, say, show_comparison
+from fpjax.cli.wording import in_flags
 from fpjax.experiments.paper.cvxpy_comparison import comparable, with_cvxpy
-from fpjax.experiments.plots.figure import new_axes, save
-from fpjax.files import Inputs, TextOptions, read_inputs
+from fpjax.experiments.plots.figure import drawing
+from fpjax.experiments.sweeps import given
+from fpjax.experiments.sweeps.engine import reporter
+from fpjax.experiments.sweeps.exporting import write_sweep
 from fpjax.files.results import check_result_path, to_json, write_results
-
-
-def _read(app: str, file: str, typed: dict[str, Any], take: tuple[str, ...] = (), **layout: Any) -> Inputs:
-    names = {}
-    for pair in take:
-        keyword, _, variable = map(str.strip, pair.partition("="))
-        keyword = keyword.replace("-", "_")
-        if not variable or keyword in typed:
-            fault = (
-                f"{flags.spelled(keyword)} is set too. Keep one"
-                if variable
-                else "write KEY=VAR, as in noise=sigma"
-            )
-            raise click.UsageError(f"--take {pair}: {fault}.")
-        names[keyword] = variable
-    text = {
-        name: layout.pop(name)
-        for name in ("decimal", "encoding", "skip_rows", "skip_columns")
-        if name in layout
-    }
-    layout |= {"take": names, "ignore": typed, "text": TextOptions(**text) if text else None}
-    return read_inputs(file, app, **layout)
-
-
-def _unit(powers: list[str], typed: dict[str, Any], read: dict[str, Any]) -> str | None:
-    """The unit is mW if any power has one. The others are then in mW too, which deserves a warning."""
-    kinds = {name: values.has_unit(typed[name]) for name in powers if name in typed}
-    if not any(True in kind for kind in kinds.values()):
-        return None
-    bare = [flags.spelled(name) for name, kind in kinds.items() if False in kind]
-    if bare := bare + [f"the file's {name}" for name in powers if name in read]:
-        say(f"Warning: some powers have a unit, so {' and '.join(bare)} will be taken in mW.", err=True)
-    return "mW"
-
-
-def _give_axes(application: Application, keywords: dict[str, Any]) -> None:
-    """Turn the flags' lists into the arrays that they stand for. A matrix is typed row by row."""
-    if application.main is not None and application.main.axes:
-        keywords[application.main.name] = np.atleast_1d(keywords[application.main.name])
-    sizes = application.sizes(keywords)
-    for each in application.inputs:
-        if len(each.axes) > 1 and isinstance(listed := keywords.get(each.name), tuple):
-            shape = [sizes[axis] for axis in each.axes]
-            if len(listed) == math.prod(shape):
-                keywords[each.name] = np.reshape(listed, shape)
-            elif not each.fits((len(listed),), sizes):
-                full = "×".join(map(str, shape))
-                raise click.UsageError(
-                    f"{flags.spelled(each.name)} takes 1 value or {full}, not {len(listed)}."
-                )
-
-
-def _gather(
-    application: Application, file: str | None, parameters: dict[str, Any]
-) -> tuple[dict[str, Any], str | None, list[str]]:
-    """The keywords of the solver, the unit of the powers if it is known, and where they came from."""
-    layout = flags.given(parameters)
-    typed = {
-        each.name: layout.pop(each.name) for each in (*application.inputs, *OPTIONS) if each.name in layout
-    }
-    if file is None and layout:
-        raise click.UsageError(f"{flags.spelled(next(iter(layout)))} describes a file, and none is given.")
-    inputs = Inputs({}, (), ()) if file is None else _read(application.name, file, typed, **layout)
-    notes = list(inputs.notes)
-    if application.example and file is None and application.inputs[0].name not in typed:
-        usual = {name: value for name, value in application.example.items() if name not in typed}
-        notes.append(
-            "From the paper: " + " ".join(f"{name}={values.written(v, 4)}" for name, v in usual.items())
-        )
-        typed |= usual
-    powers = [each.name for each in application.inputs if each.unit is Unit.POWER]
-    keywords = inputs.arrays | {
-        name: values.milliwatts(v) if name in powers else v for name, v in typed.items()
-    }
-    required, sizes = (
-        [each for each in application.inputs if each.default is REQUIRED],
-        application.sizes(keywords),
-    )
-    for each in required:
-        if 0 in map(sizes.get, each.axes):
-            keywords.setdefault(each.name, 1.0)  # It has no entries, as the noise at no eavesdropper.
-    if missing := [each.name for each in required if each.name not in keywords]:
-        remedy = (
-            f", which {file} does not hold. Set each by its flag, or name its variable with --take KEY=VAR"
-        )
-        raise click.UsageError(f"Missing {', '.join(map(flags.spelled, missing))}{remedy if file else ''}.")
-    _give_axes(application, keywords)
-    return keywords, _unit(powers, typed, inputs.arrays), notes
 
 
 def solve(
     application: Application,
     as_json: bool,
     out: Path | None,
+    sweep: tuple[str, ...],
+    baselines: bool | None,
     file: str | None = None,
-    plot: str | None = None,
     compare: str | None = None,
     compare_draws: int | None = None,
     **parameters: Any,
 ) -> None:
-    picture = flags.plot_path(plot, application.name)
+    picture = flags.picture(parameters, application.name)
     if out is not None:
         check_result_path(out)
         for source in filter(None, (file, parameters.get("eve_file"))):
             if out.exists() and Path(source).exists() and out.samefile(source):
                 raise click.UsageError(f"--out would overwrite the input {source}. Give another file.")
-    keywords, unit, notes = _gather(application, file, parameters)
-    loop = comparable(application.name, keywords) if compare or compare_draws else None
+    settings = application.settings()
+    grid = flags.grid(sweep, {name: each for name, each in settings.items() if name in parameters})
+    problem = gather(application, file, parameters, grid)
+    compared = None
+    if compare or compare_draws:
+        loop = comparable(application.name, problem.keywords | grid)
+        compared = compare_draws or loop.draws
+    run = _swept if grid else _once
+    run(application, problem, as_json, out, picture, baselines is not False, compared)
 
-    fields, causes = results.fields(application, application.function("solve")(**keywords), unit)
+
+def _solved(application: Application, problem: Gathered, keywords: dict[str, Any]) -> Any:
+    try:
+        return application.function("solve")(**keywords)
+    except ValueError as error:
+        if (name := str(error).partition(" ")[0]) in problem.read:
+            raise click.ClickException(
+                f"The file's {name}{in_flags(str(error).removeprefix(name))}"
+            ) from error
+        raise
+
+
+def _compared(application: Application, keywords: dict[str, Any], batch: tuple[int, ...], draws: int) -> Any:
+    announce_comparison(comparable(application.name, keywords).steps)
+    return with_cvxpy(application, keywords, batch, draws)
+
+
+def _once(
+    application: Application,
+    problem: Gathered,
+    as_json: bool,
+    out: Path | None,
+    picture: flags.Picture | None,
+    baselines: bool,
+    compared: int | None,
+) -> None:
+    keywords, unit = problem.keywords, problem.unit
+    result = _solved(application, problem, keywords)
+    fields, causes = results.fields(application, result, unit)
     batch = fields["value"].shape
     if out is not None:
-        write_results(out, fields | {"power_unit": unit}, batch_shape=batch)
-    for note in notes:
+        write_results(out, fields | problem.about, batch_shape=batch)
+    for note in problem.notes:
         say(note, err=as_json)
     if not as_json:
-        results.show(application, fields, unit, spaced=bool(notes))
+        results.show(application, fields, unit, spaced=bool(problem.notes))
     usable = np.isfinite(fields["value"])
-    more: dict[str, Any] = {"app": application.name, "power_unit": unit} | results.summary(fields)
-    if loop is not None:
-        announce_comparison(loop.steps)
-        more["comparison"] = with_cvxpy(application, keywords, batch, compare_draws)
+    more: dict[str, Any] = {"app": application.name} | problem.about | results.summary(fields)
+    if compared:
+        more["comparison"] = _compared(application, keywords, batch, compared)
         if not as_json:
             show_comparison(more["comparison"])
     if as_json:
@@ -145,12 +95,57 @@ def solve(
         remarks = ["draws first"] * bool(batch) + [f"powers in {unit}"] * bool(unit)
         say(", ".join([f"Wrote {out}", *remarks]), err=as_json)
     if not usable.any():
-        raise NoAnswer(" ".join(["No draw has a usable answer.", *causes]))
+        raise NoAnswer(" ".join(["No draw has a usable answer.", *map(in_flags, causes)]))
     for cause in causes:
-        say(f"Warning: {cause}", err=True)
+        say(f"Warning: {in_flags(cause)}", err=True)
     if picture and application.plot:
-        first, ax = np.unravel_index(usable.argmax(), batch), new_axes()
+        first = np.unravel_index(usable.argmax(), batch)
         one = jax.tree.map(lambda each: np.asarray(each)[first], fields)
-        application.plot[1](ax, one, application.select(keywords, batch, first))
-        save(ax, picture)
-        say(f"Wrote {picture}", err=as_json)
+        with drawing(None, *picture) as ax:
+            application.plot[1](ax, one, application.select(keywords, batch, first))
+        say(f"Wrote {picture.path}", err=as_json)
+    elif picture:
+        scenario = given.given_scenario(application, keywords, {}, unit)
+        summary = given.summarised(scenario, [given.draws_of(application, keywords, result, baselines)])
+        summaries.plot(summary, picture, as_json)
+
+
+def _swept(
+    application: Application,
+    problem: Gathered,
+    as_json: bool,
+    out: Path | None,
+    picture: flags.Picture | None,
+    baselines: bool,
+    compared: int | None,
+) -> None:
+    scenario = given.given_scenario(application, problem.keywords, problem.grid, problem.unit)
+    points, drawn, comparisons = scenario.points(), [], []
+    with reporter(True, scenario) as report:
+        for point in points:
+            keywords = problem.keywords | point
+            result = _solved(application, problem, keywords)
+            drawn.append(given.draws_of(application, keywords, result, baselines))
+            report(len(drawn) * result.value.size, len(points) * result.value.size)
+    summary = given.summarised(scenario, drawn)
+    if out is not None:
+        write_sweep(out, scenario, drawn, problem.about)
+    for note in problem.notes:
+        say(note, err=as_json)
+    if not as_json:
+        say(
+            "\n" * bool(problem.notes) + f"{scenario.app}: {scenario.label}, {summary.scenario.draws:,} draws"
+        )
+        summaries.show(summary, scenario.settings, application, problem.keywords)
+    if compared:
+        for point in points:
+            comparisons.append(_compared(application, problem.keywords | point, result.value.shape, compared))
+            if not as_json:
+                show_comparison(comparisons[-1], f" at {scenario.describe(point)}")
+    if as_json:
+        summaries.show_json(summary, scenario.settings, comparisons, problem.about)
+    if out is not None:
+        say(f"Wrote {out}", err=as_json)
+    summaries.check_usable(summary)
+    if picture:
+        summaries.plot(summary, picture, as_json)

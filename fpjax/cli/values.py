@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 from fpjax.apps.declaration import Input, Unit
-from fpjax.files.units import ASCII_MINUS, parse_power
+from fpjax.files.units import ASCII_MINUS, parse_angle, parse_number, parse_power, parse_ratio
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _RANGE = re.compile(rf"({_NUMBER})(?::({_NUMBER}))?:({_NUMBER})\s*([^\W\d]*)")
@@ -51,18 +51,8 @@ def split(text: str) -> list[str]:
     return items
 
 
-def _number(text: str) -> float:
-    try:
-        if not math.isnan(number := float(text)):
-            return number
-    except ValueError:
-        pass
-    hint = " Give one value, with a decimal point." if "," in text else ""
-    raise ValueError(f"{text!r} is not a plain number.{hint}")
-
-
 def _count(text: str) -> int:
-    number = _number(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
+    number = parse_number(text.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", text) else text)
     if not number.is_integer() or number < 0 or re.fullmatch(r"\d{1,3}\.\d{3}", text):
         raise ValueError(f"{text!r} is not a whole number of at least 0, such as 5, 100000 or 1e5.")
     return int(number)
@@ -72,20 +62,6 @@ def _power(text: str) -> str:
     """Checked, but kept as text, which shows whether it had a unit."""
     parse_power(text)
     return text
-
-
-def _ratio(text: str) -> float:
-    if not text.lower().endswith("db"):
-        return _number(text)
-    if (decibels := _number(text[:-2])) > 3000:
-        raise ValueError(f"{text!r} is too large.")
-    return 10 ** (decibels / 10)
-
-
-def _angle(text: str) -> float:
-    if match := re.fullmatch(r"(.*?)\s*(deg|°)", text):
-        return math.radians(_number(match[1]))
-    return _number(text.removesuffix("rad"))
 
 
 def _amplitude(text: str) -> complex:
@@ -123,10 +99,10 @@ def has_unit(written: str | tuple[str, ...]) -> set[bool]:
 
 
 _READERS: dict[Unit, tuple[str, Callable[[str], Any]]] = {
-    Unit.NUMBER: ("X", _number),
+    Unit.NUMBER: ("X", parse_number),
     Unit.POWER: ("POWER", _power),
-    Unit.RATIO: ("RATIO", _ratio),
-    Unit.ANGLE: ("ANGLE", _angle),
+    Unit.RATIO: ("RATIO", parse_ratio),
+    Unit.ANGLE: ("ANGLE", parse_angle),
     Unit.AMPLITUDE: ("Z", _amplitude),
     Unit.INDEX: ("N", _count),
     Unit.COUNT: ("N", _count),

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fpjax.experiments.plots.summaries import plot_cdf, plot_means
     from fpjax.experiments.sweeps.engine import sweep
     from fpjax.experiments.sweeps.experiment import Experiment, SweepError, SweepWarning
+    from fpjax.experiments.sweeps.exporting import export
     from fpjax.experiments.sweeps.loading import load_draws, load_result
     from fpjax.experiments.sweeps.registry import register, registered
     from fpjax.experiments.sweeps.result import Point, SweepResult
@@ -24,6 +25,7 @@ else:
         ".plots.summaries",
         ".sweeps.engine",
         ".sweeps.experiment",
+        ".sweeps.exporting",
         ".sweeps.registry",
         ".sweeps.loading",
         ".sweeps.result",
@@ -40,6 +42,7 @@ __all__ = [
     "SweepResult",
     "SweepWarning",
     "Tuning",
+    "export",
     "load_draws",
     "load_result",
     "plot_beams",

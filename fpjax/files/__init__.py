@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from fpjax.files.inputs import Inputs, read_inputs, read_scene
     from fpjax.files.reader import list_variables, read_array
     from fpjax.files.results import to_json, write_results
-    from fpjax.files.table import TextOptions
+    from fpjax.files.rows import TextOptions
     from fpjax.files.units import parse_power
     from fpjax.files.variables import Variable
 else:
@@ -23,7 +23,7 @@ else:
         ".inputs",
         ".reader",
         ".results",
-        ".table",
+        ".rows",
         ".units",
         ".variables",
     )

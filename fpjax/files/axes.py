@@ -2,13 +2,15 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from fpjax.files.adapters import DEEPMIMO_AXES, SIONNA_AXES
-from fpjax.files.errors import FileError, option
-from fpjax.files.variables import Variable
+from fpjax.files.errors import Doubt, option
+from fpjax.files.labels import AXES
+from fpjax.files.long_table import grid
+from fpjax.files.variables import Variable, join_parts
 
 Axes = str | Sequence[str]
 Names = tuple[str, ...]
@@ -16,124 +18,91 @@ Names = tuple[str, ...]
 GAIN = ("rx", "tx")
 CHANNEL = ("user", "bs", "rx_ant", "tx_ant")
 
-_SYNONYMS = {
-    **dict.fromkeys(["batch", "draw", "sample", "time", "symbol", "subcarrier"], "batch"),
-    **dict.fromkeys(["rx", "receiver", "eve"], "rx"),
-    **dict.fromkeys(["tx", "transmitter"], "tx"),
-    **dict.fromkeys(["user", "ue"], "user"),
-    **dict.fromkeys(["bs", "base_station", "cell"], "bs"),
-    **dict.fromkeys(["rx_ant", "rx_antenna"], "rx_ant"),
-    **dict.fromkeys(["tx_ant", "tx_antenna"], "tx_ant"),
-}
-# The forms in which a two-dimensional table holds a batch of square matrices.
-_FOLDED = {("batch*rx", "tx"), ("batch*tx", "rx"), ("batch", "rx*tx"), ("batch", "tx*rx")}
+PARTS = "re_im"
+"""An axis of two: the real part and the imaginary part."""
 
-
-class AxesError(FileError):
-    """The axes of a variable are in doubt. The reader adds the file's name and variables."""
+# In place of axes, the names may be those of a long table's columns. These hold its values.
+_COLUMNS = {"value": "value", "gain": "value", "re": "re", "real": "re", "im": "im", "imag": "im"}
+_SYNONYMS = AXES | _COLUMNS | dict.fromkeys([PARTS, "complex", "iq"], PARTS)
 
 
 def parse_axes(axes: Axes, variable: Variable, target: Names, keyword: str) -> Names:
     """One standard name for each axis that the caller has named. `target` is `GAIN` or `CHANNEL`."""
-    words = re.split(r",|\s+(?!ant|station)", axes.strip("[]() ")) if isinstance(axes, str) else axes
+    text = re.sub(r"\s*([*=])\s*", r"\1", axes.strip("[]() ") if isinstance(axes, str) else ",".join(axes))
+    words = re.split(r",|\s+(?!ant|station)", text)
     words = [re.sub(r"[\s-]+", "_", word.strip().lower()) for word in words if word.strip()]
     if words == ["sionna"]:
         words = list(SIONNA_AXES)
     elif words == ["deepmimo"]:
         words = ["bs"] * (len(variable.shape) > len(DEEPMIMO_AXES)) + list(DEEPMIMO_AXES)
-    if target == GAIN and tuple(words) in _FOLDED:
-        return tuple(words)
-    for word in words:
+    for word in flat(words):
         if word not in _SYNONYMS:
-            raise AxesError(
+            raise Doubt(
                 f"{option(keyword)} has the unknown axis {word!r}. "
                 f"Use {', '.join(target)} and batch, or the one word sionna or deepmimo."
             )
-    names = [_SYNONYMS[word] for word in words]
+    names = [_SYNONYMS[word] for word in flat(words)]
 
     for end, node in (("rx", "user"), ("tx", "bs")):
         antenna = f"{end}_ant"
         if end in names and node in names:
             names = [antenna if name == end else name for name in names]
         elif end in names and target == CHANNEL and antenna not in names:
-            raise AxesError(
-                f"{end} in {option(keyword)} could be {node} or {antenna}. Write the one you mean."
-            )
+            raise Doubt(f"{end} in {option(keyword)} could be {node} or {antenna}. Write the one you mean.")
         old, new = (node, end) if target == GAIN else (end, node)
         names = [new if name == old else name for name in names]
     for name in names:
         if name != "batch" and names.count(name) > 1:
-            raise AxesError(f"{option(keyword)} names {name} twice. Only batch can be repeated.")
-    return tuple(names)
+            raise Doubt(f"{option(keyword)} names {name} twice. Only batch can be repeated.")
+    standard = iter(names)
+    return tuple(re.sub(r"[a-z_]+", lambda _: next(standard), word) for word in words)
 
 
-def library_axes(variable: Variable, target: Names, keyword: str) -> Names:
-    """The axes of a variable that is already in the library's order."""
-    batch = len(variable.shape) - len(target)
-    if batch < 0:
-        raise AxesError(
-            f"{variable} has too few axes for [..., {', '.join(target)}]. "
-            f"Name those it has with {option(keyword)}."
-        )
-    return ("batch",) * batch + target
+def flat(names: Sequence[str]) -> Names:
+    """`batch,user*tx_ant=4` as batch, user, tx_ant."""
+    return tuple(re.sub("=[1-9][0-9]*$", "", each) for name in names for each in name.split("*"))
 
 
-def evident_gain_axes(variable: Variable) -> Names:
-    """The axes of square gains, if the shape leaves one choice. Of two equal axes the receiver is first."""
-    outer, inner = ("batch",) * variable.cell_axes, variable.shape[variable.cell_axes :]
-    if len(inner) == 2 and inner[0] == inner[1]:
-        return outer + GAIN
-    if len(inner) == 3:
-        choices = [i for i in range(3) if inner[i - 1] == inner[i - 2]]
-        if len(choices) == 1 or inner == (1, 1, 1):
-            return outer + GAIN[: choices[0]] + ("batch",) + GAIN[choices[0] :]
-        if choices:
-            first, last = (",".join(outer + names) for names in (("batch", *GAIN), (*GAIN, "batch")))
-            raise AxesError(
-                f"any axis of {variable} could be the batch. Give {option('axes', last)} if the draws are "
-                f"last, as is usual in MATLAB, or {option('axes', first)} if they are first."
-            )
-    if len(inner) == 2:
-        rows, columns = inner
-        if columns > 1 and math.isqrt(columns) ** 2 == columns:
-            hint = f" If each row is one draw, give {option('axes', 'batch,rx*tx')}."
-        else:
-            hint = ""
-        if columns > 1 and rows % columns == 0:
-            hint += f" If the draws are one below another, give {option('axes', 'batch*rx,tx')}."
-        if abs(rows - columns) == 1:
-            keyword = "skip_rows" if rows > columns else "skip_columns"
-            hint += f" If a text file has numbers as labels, pass over them with {option(keyword)}."
-        raise AxesError(f"{variable} is not square, and gains need one receiver for each transmitter.{hint}")
-    if len(inner) == 3:
-        raise AxesError(
-            f"{variable} has no two axes of one length, and gains need one receiver for each transmitter. If "
-            f"an axis holds both, as a flattened matrix, name it rx*tx in {option('axes')}."
-        )
-    raise AxesError(
-        f"the shape of {variable} does not show which axes are the receiver and the transmitter. Name each "
-        f"axis with {option('axes')}, from rx, tx and batch, or give the one word sionna or deepmimo."
-    )
+def are_columns(names: Names) -> bool:
+    return bool(set(names) & set(_COLUMNS))
 
 
-def arrange(array: np.ndarray, names: Names, variable: Variable, target: Names, keyword: str) -> np.ndarray:
+def arrange(
+    array: np.ndarray, names: Names, variable: Variable, target: Names, keyword: str, sizes: Mapping[str, int]
+) -> np.ndarray:
     """Put the batch axes first, in the file's order, and then `target`; an axis not named has length 1.
 
-    Antenna axes that are named for a gain stay, at the end.
+    Antenna axes that are named for a gain stay, at the end. `sizes` help to divide an axis such as `rx*tx`;
+    without them there are as many receivers as transmitters.
     """
-    if names in _FOLDED:
-        array, names = _unfold(array, names, variable, keyword)
+    if are_columns(names):
+        array, names = _from_columns(array, names, variable, keyword)
     if array.ndim > len(names) and np.squeeze(array).ndim == len(names):
         array = np.squeeze(array)
     elif len(names) > array.ndim >= 2 and set(names[array.ndim :]) == {"batch"}:
         array = array.reshape(array.shape + (1,) * (len(names) - array.ndim))  # MATLAB drops such axes
     if array.ndim != len(names):
         cells = f" The first {variable.cell_axes} index the cell or struct array." * bool(variable.cell_axes)
-        raise AxesError(
+        raise Doubt(
             f"{option(keyword)} names {len(names)} axes ({', '.join(names)}), but {variable} has "
-            f"{array.ndim}. "
-            f"Give one name for each.{cells}"
+            f"{array.ndim}. Give one name for each.{cells}"
         )
+    alone = dict(zip(names, array.shape, strict=True))
+    if not sizes and (links := alone.get("rx") or alone.get("tx")):
+        sizes = {"rx": links, "tx": links}
+    divided = [_divide(name, size, sizes) for name, size in zip(names, array.shape, strict=True)]
+    for name, size, parts in zip(names, array.shape, divided, strict=True):
+        if math.prod(parts) != size:
+            raise Doubt(
+                f"an axis of {variable} is {size} long, which does not divide as {name} in {option(keyword)} "
+                "says. A length may follow a name, as in user*tx_ant=4."
+            )
+    array, names = array.reshape([size for parts in divided for size in parts]), flat(names)
+    if PARTS in names:
+        if np.iscomplexobj(array):
+            raise Doubt(f"{variable} is complex already, so {option(keyword)} cannot name {PARTS}.")
+        array = join_parts(*np.moveaxis(array, names.index(PARTS), 0))
+        names = tuple(name for name in names if name != PARTS)
     if target == GAIN and {"rx_ant", "tx_ant"} & set(names):
         target = (*GAIN, "rx_ant", "tx_ant")
     missing = tuple(name for name in target if name not in names)
@@ -142,10 +111,28 @@ def arrange(array: np.ndarray, names: Names, variable: Variable, target: Names, 
     return array.transpose(batch + [names.index(name) for name in target])
 
 
-def _unfold(array: np.ndarray, names: Names, variable: Variable, keyword: str) -> tuple[np.ndarray, Names]:
-    links = 0
-    if array.ndim == 2:
-        links = math.isqrt(array.shape[1]) if names[0] == "batch" else array.shape[1]
-    if not links or array.size % links**2 or (names[0] == "batch" and array.shape[1] != links**2):
-        raise AxesError(f"{variable} does not divide into square matrices as {option(keyword)} says.")
-    return array.reshape(-1, links, links), tuple("*".join(names).split("*"))
+def _divide(name: str, size: int, sizes: Mapping[str, int]) -> list[int]:
+    """The length of each axis that `name` holds; 0 for one that cannot be told."""
+    parts = [each.partition("=") for each in name.split("*")]
+    lengths = [int(length or 2 * (axis == PARTS)) for axis, _, length in parts]
+    for i, (axis, _, _) in sorted(enumerate(parts), key=lambda each: each[1][0] == "batch"):
+        if lengths.count(0) > 1:
+            lengths[i] = lengths[i] or sizes.get(axis, 0)
+    left = size // math.prod(filter(None, lengths))
+    unknown = sorted(axis for (axis, _, _), length in zip(parts, lengths, strict=True) if not length)
+    each = left if len(unknown) == 1 else math.isqrt(left) * (tuple(unknown) == GAIN)
+    return [length or each for length in lengths]
+
+
+def _from_columns(
+    array: np.ndarray, names: Names, variable: Variable, keyword: str
+) -> tuple[np.ndarray, Names]:
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise Doubt(f"{option(keyword)} names {len(names)} columns, which {variable} does not have.")
+    values = {name: column for name, column in zip(names, array.T, strict=True) if name in _COLUMNS}
+    axes = tuple(name for name in names if name not in values)
+    if values.keys() not in ({"value"}, {"re", "im"}) or not axes:
+        raise Doubt(f"{option(keyword)} must name the columns of indices, and either value or re and im.")
+    labels = [column.real.tolist() for name, column in zip(names, array.T, strict=True) if name not in values]
+    column = values["value"] if "value" in values else join_parts(values["re"].real, values["im"].real)
+    return column[grid(axes, labels, lambda i: f"row {i + 1} of {variable.name}").rows], axes

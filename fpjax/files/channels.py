@@ -1,29 +1,19 @@
 """Read one variable as power gains or as a beamforming channel."""
 
-import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from fpjax.apps.catalogue import applications
-from fpjax.files.axes import (
-    CHANNEL,
-    GAIN,
-    Axes,
-    AxesError,
-    Names,
-    arrange,
-    evident_gain_axes,
-    library_axes,
-    parse_axes,
-)
-from fpjax.files.errors import FileError, option
-from fpjax.files.reader import Contents, FilePath, last_name, open_file
-from fpjax.files.table import TextOptions
+from fpjax.files import layouts
+from fpjax.files.axes import CHANNEL, GAIN, Axes, Names, are_columns, arrange, flat, parse_axes
+from fpjax.files.errors import Doubt, Hint, option
+from fpjax.files.labels import complex_part, says_decibels, says_phase
+from fpjax.files.meanings import as_power, check_linear, parse_values
+from fpjax.files.reader import Contents, FilePath, open_file
+from fpjax.files.rows import TextOptions
 from fpjax.files.variables import Variable, format_shape
-
-VALUES = ("amplitude", "power", "db")
-_DECIBELS = re.compile(r"(?<![A-Za-z])(?i:dbm?)(?![A-Za-z])|dB")
 
 
 class Reading(NamedTuple):
@@ -45,11 +35,13 @@ def read_gain(
     """Read power gains `[..., receiver, transmitter]`.
 
     Args:
-        path: A .mat, .npz, .npy, HDF5 or text file.
-        var: The variable, such as `H`, `s.H` or `H{2}`. By default `gain`, or the only matrix.
+        path: A .mat, .npz, .npy, HDF5, .xlsx or text file.
+        var: The variable, such as `H`, `s.H`, `H{2}`, the slice `H(:,:,1)` or the parts `Hr,Hi`. By default
+            `gain`, or the only matrix.
         axes: A name for each axis in the file, such as `"rx,tx,batch"`. Needed where the shape leaves doubt.
-        values: `"amplitude"` (|h|² is taken), `"power"` or `"db"` (10^(x/10) is taken). By default complex
-            values are amplitudes and real ones are powers.
+        values: `"amplitude"` (|h|² is taken), `"power"`, `"db"` (10^(x/10)), `"loss-db"` (10^(−x/10)),
+            `"loss-linear"` (1/x), or `"gain-db"`, which is `"db"` for gains that look like losses. By
+            default complex values are amplitudes and real ones are powers.
         text: Options for a text file.
 
     Raises:
@@ -66,14 +58,16 @@ def read_channel(
     axes: Axes | None = None,
     values: str | None = None,
     text: TextOptions | None = None,
+    conjugate: bool = False,
 ) -> np.ndarray:
     """Read a complex channel `[..., user, base station, rx antenna, tx antenna]`.
 
     As `read_gain`, but the default variable is `channel`, values are amplitudes, and `axes` takes the names
-    `user`, `bs`, `rx_ant`, `tx_ant` and `batch`. An axis that the file lacks has length 1.
+    `user`, `bs`, `rx_ant`, `tx_ant` and `batch`. An axis that the file lacks has length 1. The library
+    takes y = Hx; `conjugate` is for a file whose model is y = hᴴx.
     """
     with open_file(path, text) as contents:
-        return as_channel(contents, choose(contents, "channel", var), axes, values).array
+        return as_channel(contents, choose(contents, "channel", var), axes, values, conjugate).array
 
 
 def keywords() -> frozenset[str]:
@@ -84,126 +78,105 @@ def keywords() -> frozenset[str]:
 
 def choose(contents: Contents, keyword: str, var: str | None) -> Variable:
     """The variable that the caller names, or the one named `keyword`, or the only matrix."""
-    if var is not None:
-        return contents.find(var)
-    if keyword in contents.variables:
-        return contents.find(keyword)
+    if var is not None or keyword in contents.variables:
+        return contents.find(keyword if var is None else var)
     named = [
-        v for v in contents.variables.values() if last_name(v) == keyword and v.numeric and not v.stacked
+        v
+        for v in contents.variables.values()
+        if v.last_name == keyword and (v.numeric or v.fault) and not v.stacked
     ]
-    return (
-        named[0]
-        if len(named) == 1
-        else contents.only_matrix(besides=keywords() - {"gain", "channel", keyword})
+    named = [v for v in named if not v.same_as] or named
+    if len(named) == 1:
+        return contents.find(named[0].name)
+    target = CHANNEL if keyword == "channel" else GAIN
+    return contents.only_matrix(
+        keywords() - {"gain", "channel", keyword}, lambda each: each.axes or layouts.fitting(each, target)
     )
 
 
 def in_library_order(contents: Contents, variable: Variable, *keywords: str) -> bool:
     """Whether this is a NumPy array saved under one of the library's `keywords`."""
-    return contents.format in ("npy", "npz") and variable.name in keywords
+    return contents.format in ("npy", "npz") and (variable.whole or variable).name in keywords
 
 
 def as_gain(
-    contents: Contents, variable: Variable, axes: Axes | None, values: str | None, keyword: str = "axes"
+    contents: Contents,
+    variable: Variable,
+    axes: Axes | None,
+    values: str | None,
+    prefix: str = "",
+    sizes: Mapping[str, int] | None = None,
 ) -> Reading:
-    """Read `variable` as power gains. `keyword` is the option through which `axes` came."""
-    array, names = _arranged(contents, variable, axes, GAIN, keyword)
-    power, meaning = _power(contents, variable, array, _values(values))
-    if {"rx_ant", "tx_ant"} & set(names):
+    """Read `variable` as power gains. Its options begin with `prefix`, as `eve_axes` does."""
+    values = parse_values(values, f"{prefix}values")
+    array, names = _arranged(contents, variable, axes, values, GAIN, prefix, sizes or {})
+    power, meaning = as_power(variable, array, values, f"{prefix}values")
+    if {"rx_ant", "tx_ant"} & set(flat(names)):
         power, meaning = power.mean(axis=(-2, -1)), f"{meaning}, averaged over the antennas"
     return _reading(variable, power, names, meaning)
 
 
-def as_channel(contents: Contents, variable: Variable, axes: Axes | None, values: str | None) -> Reading:
+def as_channel(
+    contents: Contents, variable: Variable, axes: Axes | None, values: str | None, conjugate: bool
+) -> Reading:
     """Read `variable` as a beamforming channel."""
-    array, names = _arranged(contents, variable, axes, CHANNEL, "axes")
-    values, meaning = _values(values), "amplitudes"
-    if values in ("power", "db"):
-        if array.shape[-2:] != (1, 1):
-            raise contents.doubt(
-                f"{option('values', values)} leaves {variable} without phases, and beamforming with several "
-                "antennas needs them. Give a file of complex amplitudes."
+    values, meaning = parse_values(values, "values"), "amplitudes"
+    array, names = _arranged(contents, variable, axes, values, CHANNEL, "", {})
+    if array.shape[-2:] != (1, 1) and not np.iscomplexobj(array):
+        apart = any(says_phase(each.last_name) and each.shape == variable.shape for each in contents.arrays())
+        if values != "amplitude" and (values or apart or says_decibels(variable.last_name)):
+            raise Doubt(
+                f"{variable} has no phases, and beamforming with several antennas needs them. Give a file of "
+                "complex amplitudes."
             )
-        power, meaning = _power(contents, variable, array, values)
+    if values is None and not np.iscomplexobj(array):
+        check_linear(variable, array, "values", "amplitude")
+    elif values not in (None, "amplitude"):
+        power, meaning = as_power(variable, array, values, "values")
         array = np.sqrt(power)
-    elif values is None:
-        _check_not_decibels(contents, variable)
+    if conjugate:
+        array, meaning = array.conj(), f"{meaning}, conjugated: the beams are for y = h^H x"
+    else:
+        meaning += f"; the beams are for y = Hx (for y = h^H x, give {option('conjugate', True)})"
     return _reading(variable, array.astype(np.result_type(array, np.complex64), copy=False), names, meaning)
 
 
 def _reading(variable: Variable, array: np.ndarray, names: Names, meaning: str) -> Reading:
-    note = f"{variable} read as {','.join(names)}, {meaning}"
+    remarks = [f"{variable} read as {','.join(names)}, {meaning}", variable.remark]
     if bad := array.size - np.count_nonzero(np.isfinite(array)):
-        note += f"; {bad} of its values are NaN or infinite"
-    return Reading(np.ascontiguousarray(array), names, note)
+        remarks.append(f"{bad} of its values are NaN or infinite")
+    if any(variable.axes) and not are_columns(names) and not layouts.agree(names, variable):
+        remarks.append(f"its own labels say {','.join(axis or '?' for axis in variable.axes)}")
+    return Reading(np.ascontiguousarray(array), names, "; ".join(filter(None, remarks)))
 
 
 def _arranged(
-    contents: Contents, variable: Variable, axes: Axes | None, target: Names, keyword: str
+    contents: Contents,
+    variable: Variable,
+    axes: Axes | None,
+    values: str | None,
+    target: Names,
+    prefix: str,
+    sizes: Mapping[str, int],
 ) -> tuple[np.ndarray, Names]:
-    own_names = ("gain", "eve_gain") if target == GAIN else ("channel",)
-    try:
-        if axes is not None:
-            names = parse_axes(axes, variable, target, keyword)
-        elif in_library_order(contents, variable, *own_names):
-            names = library_axes(variable, target, keyword)
-        elif target == GAIN:
-            names = evident_gain_axes(variable)
+    keyword = f"{prefix}axes"
+    if variable.kind == "real" and variable.same_as and complex_part(variable.last_name)[1]:
+        whole = variable.same_as + variable.name.removeprefix((variable.whole or variable).name)
+        raise Doubt(f"{variable} is one part of a complex array.", Hint({f"{prefix}var": whole}, "for both"))
+    array = contents.load(variable)
+    if array.size == 0 and not prefix:  # there may be no eavesdropper
+        raise Doubt(f"{variable.name} is empty ({format_shape(variable.shape)}).")
+    if axes is None:
+        axes = layouts.labelled(variable, target, keyword)
+    if axes is not None:
+        names = parse_axes(axes, variable, target, keyword)
+    else:
+        if values in (None, "amplitude") and not says_decibels(variable.description):
+            layouts.check_not_parts(variable, array, target, keyword)
+        own_names = ("gain", "eve_gain") if target == GAIN else ("channel",)
+        if in_library_order(contents, variable, *own_names) and array.ndim >= len(target):
+            names = ("batch",) * (array.ndim - len(target)) + target
         else:
-            example = ["user", "tx_ant", *["batch"] * len(variable.shape)][: len(variable.shape)]
-            raise AxesError(
-                f"the shape of {variable} does not show which axis is which. "
-                "Name each from user, bs, rx_ant, "
-                f"tx_ant and batch, as in {option('axes', ','.join(example))}, or give sionna or deepmimo."
-            )
-        array = arrange(contents.load(variable), names, variable, target, keyword)
-    except AxesError as error:
-        raise contents.doubt(str(error)) from None
-    if array.size == 0 and keyword != "eve_axes":  # there may be no eavesdropper
-        raise contents.doubt(f"{variable.name} is empty ({format_shape(variable.shape)}).")
-    return array, names
-
-
-def _values(values: str | None) -> str | None:
-    if values is None:
-        return None
-    if (word := values.lower().removesuffix("s")) not in VALUES:
-        raise FileError(f"{option('values')} must be amplitude, power or db, not {values!r}.")
-    return word
-
-
-def _check_not_decibels(contents: Contents, variable: Variable) -> None:
-    if variable.kind == "real" and _DECIBELS.search(f"{last_name(variable)} {variable.caption}"):
-        raise contents.doubt(
-            f"the name or heading of {variable} mentions dB. Give {option('values', 'db')} if its values are "
-            f"gains in dB, or else {option('values', 'power')} or {option('values', 'amplitude')}."
-        )
-
-
-def _power(
-    contents: Contents, variable: Variable, array: np.ndarray, values: str | None
-) -> tuple[np.ndarray, str]:
-    if values == "amplitude" or (values is None and np.iscomplexobj(array)):
-        with np.errstate(over="ignore"):
-            return np.abs(array) ** 2, "amplitudes (squared)"
-    if np.iscomplexobj(array):
-        if np.any(np.abs(array.imag) > 0):
-            raise contents.doubt(
-                f"{variable} is complex, so {option('values', values)} cannot be right. "
-                f"Give {option('values', 'amplitude')}, or leave the option out."
-            )
-        array = array.real
-    if values == "db":
-        with np.errstate(over="ignore"):
-            return 10 ** (array / 10), "dB"
-    if (negative := array < 0).any():
-        index = tuple(int(i) for i in np.unravel_index(negative.argmax(), array.shape))
-        raise contents.doubt(
-            f"{variable} has negative values (the first is {array[index]:g}, at {list(index)}), so "
-            "they are not "
-            f"powers. Give {option('values', 'db')} for decibels, or {option('values', 'amplitude')} for a "
-            "real channel."
-        )
-    if values is None:
-        _check_not_decibels(contents, variable)
-    return array, "powers"
+            layouts.check_no_indices(variable, array, target, keyword)
+            names = layouts.evident(variable, target, keyword)
+    return arrange(array, names, variable, target, keyword, sizes), names

@@ -1,15 +1,19 @@
 """Find the eavesdroppers' gains, and read them as the main gains were read."""
 
+import contextlib
 import dataclasses
+import itertools
 import math
 
 import numpy as np
 
-from fpjax.files.axes import GAIN, Axes, AxesError, Names, parse_axes
+from fpjax.files import layouts
+from fpjax.files.axes import GAIN, PARTS, Axes, Names, are_columns, arrange, flat
 from fpjax.files.channels import Reading, as_gain, in_library_order, keywords
-from fpjax.files.errors import option
+from fpjax.files.errors import Doubt, Hint, option
 from fpjax.files.keywords import beside, broadcasts
-from fpjax.files.reader import Contents, last_name
+from fpjax.files.labels import says_decibels, words
+from fpjax.files.reader import Contents, naming
 from fpjax.files.variables import Variable
 
 
@@ -21,6 +25,11 @@ class Like:
     reordered: bool  # the caller has said that `gain` itself is not in the library's order
     batch: tuple[int, ...]
     links: int
+    values: str | None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {"batch": math.prod(self.batch), "tx": self.links}
 
 
 def eve_variable(contents: Contents, main: Variable | None, eve_var: str | None) -> Variable:
@@ -32,13 +41,15 @@ def eve_variable(contents: Contents, main: Variable | None, eve_var: str | None)
     elif "eve_gain" in contents.variables:
         found = contents.find("eve_gain")
     else:
-        numeric = [v for v in contents.variables.values() if v.numeric and not v.stacked]
-        others = numeric if len(numeric) == 1 else [v for v in numeric if last_name(v) not in keywords()]
+        numeric = contents.arrays()
+        others = numeric if len(numeric) == 1 else [v for v in numeric if v.last_name not in keywords()]
         found = others[0] if len(others) == 1 else None
     if found is None:
-        raise contents.doubt(
+        named = [v for v in contents.arrays() if {"e", "eve", "eves", "he", "ge"} & set(words(v.last_name))]
+        raise Doubt(
             f"there is no eve_gain. Name the eavesdroppers' gains with {option('eve_var')}, or their file "
-            f"with {option('eve_file')}."
+            f"with {option('eve_file')}.",
+            *naming([v for v in named if v != main and v.last_name not in keywords()], "eve_var"),
         )
     return found
 
@@ -46,51 +57,62 @@ def eve_variable(contents: Contents, main: Variable | None, eve_var: str | None)
 def as_eve_gain(
     contents: Contents, variable: Variable, axes: Axes | None, values: str | None, like: Like
 ) -> Reading:
-    if axes is None and (like.reordered or not in_library_order(contents, variable, "eve_gain")):
-        unfolded = tuple("*".join(like.axes).split("*"))
-        one_draw = tuple(name for name in unfolded if name != "batch")
-        if variable.cell_axes and len(variable.shape) == variable.cell_axes + len(one_draw):
-            axes = ("batch",) * variable.cell_axes + one_draw
-        elif len(variable.shape) == len(unfolded) and not variable.cell_axes:
-            axes = unfolded
-        elif len(variable.shape) == len(one_draw) and unfolded == like.axes:
-            axes = one_draw
-        elif len(variable.shape) == 1:
-            axes = ("tx",)
-        else:
-            raise contents.doubt(
-                f"{variable} is not laid out as the gain is. Name its axes with {option('eve_axes')}, "
-                "from rx, tx and batch."
+    """`axes` and `values` are the eavesdroppers' own; without them they are the gain's."""
+    as_saved = not like.reordered and in_library_order(contents, variable, "eve_gain")
+    if axes is None and not as_saved and not layouts.labelled(variable, GAIN, "eve_axes"):
+        axes = _axes_like(variable, like)
+    if values is None and like.values and "db" in like.values.lower() and variable.kind == "real":
+        array = contents.load(variable)
+        if array.any() and ((array >= 0) & (array <= 1)).all() and not says_decibels(variable.description):
+            raise Doubt(
+                f"the gain is in dB, but {variable} lies from 0 to 1.",
+                Hint({"eve_values": "power"}, "if it is linear"),
+                Hint({"eve_values": like.values}, "if it is in dB too"),
             )
-    elif axes is not None and "*" in "".join(axes):
-        variable, axes = _unfolded(contents, variable, axes, like)
-    eve = as_gain(contents, variable, axes, values, "eve_axes")
+    elif values is None and like.values and says_decibels(variable.last_name):
+        like = dataclasses.replace(like, values=None)  # The gain is linear, and this is not.
+    eve = as_gain(contents, variable, axes, values or like.values, "eve_", like.sizes)
     if variable.shape == (0, 0):  # MATLAB's []
         eve = Reading(np.zeros((0, like.links)), GAIN, eve.note)
     if eve.array.shape[-1] != like.links or not broadcasts(eve.array.shape[:-2], like.batch):
         expected = ", ".join([*map(str, like.batch), "eavesdroppers", str(like.links)])
-        raise contents.doubt(
-            f"{eve.note}, has shape {list(eve.array.shape)}, but the gain calls for [{expected}]. "
-            f"Name its axes with {option('eve_axes')}, from rx, tx and batch."
+        raise _misfit(
+            f"{eve.note}, has shape {list(eve.array.shape)}, but the gain calls for [{expected}].",
+            variable,
+            like,
         )
     return eve
 
 
-def _unfolded(contents: Contents, variable: Variable, axes: Axes, like: Like) -> tuple[Variable, Names]:
-    """Undo a layout such as `batch*rx,tx`. These matrices are not square, so the gain gives their sizes."""
-    try:
-        names = tuple("*".join(parse_axes(axes, variable, GAIN, "eve_axes")).split("*"))
-    except AxesError as error:
-        raise contents.doubt(str(error)) from None
-    sizes = {"batch": math.prod(like.batch), "tx": like.links}
-    sizes["rx"], left = divmod(math.prod(variable.shape), sizes["batch"] * like.links)
-    shape = tuple(sizes[name] for name in names)
-    rows = shape[0] * shape[1] if "batch*" in "".join(axes).lower() else shape[0]
-    if left or len(variable.shape) != 2 or variable.shape[0] != rows:
-        raise contents.doubt(
-            f"{variable} does not divide into {sizes['batch']} draws of {like.links} transmitters as "
-            f"{option('eve_axes')} says."
-        )
-    return dataclasses.replace(
-        variable, shape=shape, load=lambda: contents.load(variable).reshape(shape)
-    ), names
+def _axes_like(variable: Variable, like: Like) -> Names:
+    if are_columns(like.axes):
+        return like.axes
+    rank, unfolded = len(variable.shape), flat(like.axes)
+    folded = unfolded != like.axes
+    if variable.kind == "complex":
+        unfolded = tuple(name for name in unfolded if name != PARTS)
+    one_draw = tuple(name for name in unfolded if name != "batch")
+    if variable.cell_axes and rank == variable.cell_axes + len(one_draw):
+        return ("batch",) * variable.cell_axes + one_draw
+    if rank == len(unfolded) and not variable.cell_axes:
+        return unfolded
+    if rank == len(one_draw) and not folded:
+        return one_draw
+    if rank == 1:
+        return ("tx",)
+    raise _misfit(f"{variable} is not laid out as the gain is.", variable, like)
+
+
+def _misfit(cause: str, variable: Variable, like: Like) -> Doubt:
+    """With each layout that would give the gain's transmitters and draws."""
+    shape = variable.shape
+    found: layouts.Layouts = []
+    lengths = like.sizes
+    with contextlib.suppress(Doubt):
+        if flat(like.axes) != like.axes:
+            arrange(np.empty(shape), like.axes, variable, GAIN, "eve_axes", lengths)
+            found.append((like.axes, "if it is folded as the gain is"))
+    for names in itertools.permutations((*GAIN, "batch")[: len(shape)], len(shape)):
+        if all(lengths.get(name, size) == size for name, size in zip(names, shape, strict=True)):
+            found.append((names, f"for {shape[names.index('rx')]} eavesdropper(s) in every draw"))
+    return layouts.doubt(f"{cause} Its axes are named with {option('eve_axes')}.", found, "eve_axes")

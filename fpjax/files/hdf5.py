@@ -1,43 +1,38 @@
-"""HDF5 files, and MATLAB's version 7.3, which is HDF5 with the axes reversed."""
+"""HDF5 files: datasets, the links to them, and what their attributes say."""
 
 import contextlib
-import functools
-from collections.abc import Callable
+import dataclasses
+import math
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-import scipy.sparse
 
-from fpjax.files.errors import FileError
-from fpjax.files.limits import check_array_size
-from fpjax.files.variables import Variable, collection, numeric_variable
-
-_COMPLEX_FIELDS = [("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary")]
-_MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
+from fpjax.files.errors import Doubt, FileError
+from fpjax.files.labels import axis_of
+from fpjax.files.variables import Variable, typed
 
 
 def hdf5_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
-    """Every dataset, named by its path. Links to other files are not followed."""
-    found: list[Variable] = []
-
-    def visit(name: str | bytes, node: Any) -> None:
-        if isinstance(node, h5py.Dataset):
-            # h5py leaves a name that is not UTF-8 as bytes.
-            found.extend(_dataset(name.decode("latin-1") if isinstance(name, bytes) else name, node))
-
-    _open(path, stack).visititems(visit)
+    """Every dataset, under each path that leads to it."""
+    file = open_hdf5(path, stack)
+    found, first_name = [], dict[Any, str]()
+    for name, node, _ in sorted(_walk(file, "", (file.id,), False), key=lambda entry: entry[2]):
+        if isinstance(node, str):
+            fault = Doubt(f"{name} is a link to {node}, which is missing. Put it back, or copy the data in.")
+            found.append(Variable(name, (), "broken link", fault=fault))
+            continue
+        first = first_name.setdefault(node.id, name)
+        for variable in dataset_variables(name, node):
+            variable = _with_attributes(variable, node) if variable.numeric else variable
+            found.append(dataclasses.replace(variable, same_as=first * (first != name)))
     return found
 
 
-def mat73_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
-    """The variables of a version 7.3 file, with the shapes that MATLAB shows."""
-    members = _members(_open(path, stack))
-    return [v for name, node in members.items() if not name.startswith("#") for v in _matlab(name, node)]
-
-
-def _open(path: Path, stack: contextlib.ExitStack) -> h5py.File:
+def open_hdf5(path: Path, stack: contextlib.ExitStack) -> h5py.File:
     try:
         return stack.enter_context(h5py.File(path, "r", locking="best-effort"))
     except OSError as error:
@@ -48,118 +43,124 @@ def _open(path: Path, stack: contextlib.ExitStack) -> h5py.File:
         ) from error
 
 
-def _members(group: h5py.Group) -> dict[str, Any]:
-    return {key: group[key] for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)}
+def _walk(group: h5py.Group, prefix: str, above: tuple[Any, ...], linked: bool) -> Iterator[Any]:
+    """Each dataset's path, itself or else where its broken link points, and whether a link leads to it."""
+    for key in group:
+        # h5py leaves a name that is not UTF-8 as bytes.
+        raw = key if isinstance(key, bytes) else key.encode()
+        name = prefix + (key.decode("latin-1") if isinstance(key, bytes) else key)
+        soft = group.id.links.get_info(raw).type != h5py.h5l.TYPE_HARD
+        try:
+            node = group[key]
+        except (KeyError, RuntimeError):
+            if not soft:
+                raise
+            link = group.get(key, getlink=True)
+            node = link.path + (f" in {link.filename}" if isinstance(link, h5py.ExternalLink) else "")
+        if isinstance(node, h5py.Group):
+            if node.id not in above:
+                yield from _walk(node, f"{name}/", (*above, node.id), linked or soft)
+        elif isinstance(node, h5py.Dataset | str):
+            yield name, node, linked or soft
 
 
-def _dataset(name: str, dataset: h5py.Dataset) -> list[Variable]:
+def dataset_variables(name: str, dataset: h5py.Dataset) -> list[Variable]:
     if dataset.shape is None:
         return [Variable(name, (0,), "empty")]
-    if dataset.external:
-        return [Variable(name, dataset.shape, "data kept in another file")]
+    if cause := _absent(dataset, ()):
+        fault = Doubt(f"{name} {cause}.")
+        return [Variable(name, dataset.shape, "data kept in another file", fault=fault)]
     if h5py.check_string_dtype(dataset.dtype):
         return [Variable(name, dataset.shape, "text", load=lambda: np.asarray(dataset.asstr()[()]))]
-    return _typed(name, dataset.shape, dataset.dtype, lambda: dataset[()])
+    return typed(name, dataset.shape, dataset.dtype, lambda: dataset[()])
 
 
-def _typed(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> list[Variable]:
-    """An array type adds trailing axes; a compound is a complex number, or else one variable a field."""
-    while dtype.subdtype:
-        dtype, shape = dtype.base, shape + dtype.shape
-    if not dtype.names:
-        return [numeric_variable(name, shape, dtype, load)]
-    fields = {field.lower(): field for field in dtype.names}
-    for pair in _COMPLEX_FIELDS:
-        if set(fields) == set(pair):
-            real, imag = (fields[part] for part in pair)
-            if dtype[real].base.kind in "iuf" and dtype[real] == dtype[imag]:
-                joined = np.result_type(dtype[real].base, np.complex64)
-                join = functools.partial(_join, load, real, imag, joined)
-                return [numeric_variable(name, shape + dtype[real].shape, joined, join)]
-    return [
-        variable
-        for field in dtype.names
-        for variable in _typed(f"{name}.{field}", shape, dtype[field], functools.partial(_field, load, field))
-    ]
+def _absent(dataset: h5py.Dataset, above: tuple[Any, ...]) -> str | None:
+    """Why data that is kept elsewhere cannot be read. HDF5 itself gives zeros for what it does not find."""
+    if dataset.external:
+        files = ", ".join(dict.fromkeys(str(file) for file, _, _ in dataset.external))
+        return f"is kept as raw bytes in {files}, and such storage is never read. Copy the data into the file"
+    if not dataset.is_virtual:
+        return None
+    if dataset.id in above:
+        return "is its own source"
+    here, mapped = Path(dataset.file.filename), 0
+    for space, file_name, source_name, source_space in dataset.virtual_sources():
+        named = Path(file_name)
+        places = [here] if file_name == "." else [here.parent / named, named, here.parent / named.name]
+        lack = f"is a virtual dataset, and its source {source_name} in {file_name} is"
+        try:
+            with h5py.File(next(filter(Path.is_file, places)), "r", locking="best-effort") as file:
+                source = file[source_name]
+                if cause := _absent(source, (*above, dataset.id)):
+                    return f"{lack} unreadable: it {cause}"
+                if source_space.get_select_type() == h5py.h5s.SEL_ALL:
+                    short = source.size < space.get_select_npoints()
+                else:
+                    short = not _endless(space) and any(
+                        np.less_equal(source.shape, source_space.get_select_bounds()[1])
+                    )
+        except (StopIteration, KeyError, OSError):
+            return f"{lack} missing. Put that file beside this one"
+        if short:
+            return f"{lack} too short"
+        mapped += dataset.size if _endless(space) else space.get_select_npoints()
+    if mapped < dataset.size:
+        return f"is a virtual dataset, and {dataset.size - mapped:,} of its values have no source"
+    return None
 
 
-def _field(load: Callable[[], Any], field: str) -> np.ndarray:
-    return load()[field]
+def _endless(space: Any) -> bool:
+    """Whether a virtual dataset's selection grows with its source."""
+    regular = space.get_select_type() == h5py.h5s.SEL_HYPERSLABS and space.is_regular_hyperslab()
+    return regular and any(h5py.h5s.UNLIMITED in part for part in space.get_regular_hyperslab())
 
 
-def _join(load: Callable[[], Any], real: str, imag: str, dtype: np.dtype) -> np.ndarray:
-    stored = load()
-    joined = np.array(stored[real], dtype)
-    joined.imag = stored[imag]
-    return joined
+def _with_attributes(variable: Variable, dataset: h5py.Dataset) -> Variable:
+    """Follow the dataset's units, the labels of its axes, and netCDF's attributes for packed integers."""
 
-
-def _matlab_class(node: Any) -> str:
-    value = node.attrs.get("MATLAB_class", "")
-    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
-
-
-def _matlab(name: str, node: Any) -> list[Variable]:
-    matlab_class = _matlab_class(node)
-    if isinstance(node, h5py.Group):
-        if "MATLAB_sparse" in node.attrs:
-            return [_sparse(name, node)]
-        return (
-            _struct(name, node) if matlab_class in ("struct", "") else [Variable(name, (), "MATLAB object")]
+    def text(*keys: str) -> str:
+        found = (np.ravel(dataset.attrs[key]) for key in dataset.attrs if key.lower() in keys)
+        return ",".join(
+            w.decode("latin-1") if isinstance(w, bytes) else str(w) for each in found for w in each
         )
 
-    shape = node.shape[::-1]
-    if node.attrs.get("MATLAB_empty"):
-        if matlab_class not in _MATLAB_NUMBERS:
-            return [Variable(name, (0, 0), "empty")]
-        shape = tuple(node[:32].ravel())  # an empty array stores its dimensions in place of data
-        return [numeric_variable(name, shape, np.dtype(float), lambda: np.empty(0))]
-    if matlab_class == "cell":
-        references, file = _references(name, node), node.file
-        return collection(name, shape, "{}", lambda prefix, index: _matlab(prefix, file[references[index]]))
-    if node.external:
-        return _dataset(name, node)
-    if matlab_class == "char":
-        return [Variable(name, shape, "text", load=lambda: np.array(list(map(chr, node[()].T.ravel()))))]
-    if matlab_class and matlab_class not in _MATLAB_NUMBERS:
-        return [Variable(name, shape, "MATLAB object")]
-    return _typed(name, shape, node.dtype, lambda: node[()].T)
-
-
-def _references(name: str, dataset: h5py.Dataset) -> np.ndarray:
-    check_array_size(f"{name} in {dataset.file.filename}", dataset.size * 1024)  # about 1 KiB to list each
-    return dataset[()].T
-
-
-def _struct(name: str, group: h5py.Group) -> list[Variable]:
-    members = _members(group)
-    # In an array of structs, each field is a bare table of references, one for each entry.
-    tables = {
-        key: _references(name, node)
-        for key, node in members.items()
-        if isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype) and not _matlab_class(node)
-    }
-    if not tables:
-        return [v for key, node in members.items() for v in _matlab(f"{name}.{key}", node)]
-    file = group.file
-
-    def fields(prefix: str, index: tuple[int, ...]) -> list[Variable]:
-        return [v for key, table in tables.items() for v in _matlab(f"{prefix}.{key}", file[table[index]])]
-
-    return collection(name, next(iter(tables.values())).shape, "()", fields)
-
-
-def _sparse(name: str, group: h5py.Group) -> Variable:
-    members = _members(group)
-    shape = (int(group.attrs["MATLAB_sparse"]), members["jc"].size - 1)
-    if "data" not in members:
-        return numeric_variable(name, shape, np.dtype(float), lambda: np.zeros(shape))
-    (entries,) = _dataset(name, members["data"])
-
     def load() -> np.ndarray:
-        data = entries.load() if entries.load else None
-        matrix = scipy.sparse.csc_array((data, members["ir"][()], members["jc"][()]), shape=shape)
-        matrix.check_format(full_check=True)
-        return matrix.toarray()
+        if (
+            dataset.size
+            and not dataset.is_virtual
+            and not dataset.id.get_storage_size()
+            and not dataset.fillvalue
+        ):
+            raise Doubt(f"{variable} was created and never written, so it would read as zeros.")
+        array, attributes = variable.read(), dataset.attrs
+        for key in ("_FillValue", "missing_value"):
+            if key in attributes:
+                array = np.where(np.isin(array, attributes[key]), np.nan, array)
+        if "scale_factor" in attributes or "add_offset" in attributes:
+            scale, offset = attributes.get("scale_factor", 1), attributes.get("add_offset", 0)
+            array = array * np.ravel(scale)[0] + np.ravel(offset)[0]
+        return array
 
-    return numeric_variable(name, shape, np.dtype(complex if entries.kind == "complex" else float), load)
+    labels = re.split(r"[,:;\s]+", text("axes", "dims", "dimensions").strip("[]() "))
+    if len(labels) != len(variable.shape) or not any(labels):
+        labels = [
+            each.label or (each[0].name if len(each) else "").rpartition("/")[2] for each in dataset.dims
+        ]
+    axes = tuple(map(axis_of, labels))
+    remark = ""
+    if dataset.chunks:
+        chunks = math.prod(
+            -(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True)
+        )
+        if unwritten := chunks - dataset.id.get_num_chunks():
+            remark = (
+                f"{unwritten:,} of its {chunks:,} chunks were never written, and hold {dataset.fillvalue}"
+            )
+    return dataclasses.replace(
+        variable,
+        caption=" ".join(filter(None, (text("long_name", "description"), text("unit", "units")))),
+        axes=axes if any(axes) and len(axes) == len(variable.shape) else (),
+        remark=remark,
+        load=load,
+    )

@@ -1,5 +1,6 @@
 """All of an application's inputs from one file, as the application declares them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -7,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from fpjax.apps.catalogue import applications
-from fpjax.apps.declaration import Input, Unit
-from fpjax.files.axes import Axes
+from fpjax.apps.declaration import Application, Input, Unit
+from fpjax.files import layouts
+from fpjax.files.axes import GAIN, Axes, flat
 from fpjax.files.channels import Reading, as_channel, as_gain, choose
 from fpjax.files.eavesdroppers import Like, as_eve_gain, eve_variable
-from fpjax.files.errors import FileError, option
-from fpjax.files.keywords import Layout, beside, read_keyword, read_main
-from fpjax.files.reader import Contents, FilePath, last_name, open_file
-from fpjax.files.table import TextOptions
+from fpjax.files.errors import Doubt, FileError, Hint, option
+from fpjax.files.keywords import Keyword, Layout, beside, read_keyword, read_main
+from fpjax.files.reader import Contents, FilePath, open_file
+from fpjax.files.rows import TextOptions
+from fpjax.files.units import in_milliwatts
 from fpjax.files.variables import Variable
 
 
@@ -26,11 +29,13 @@ class Inputs:
         arrays: Keyword arguments for the application's `solve`.
         batch_shape: The leading axes that index the draws; `()` for a single one.
         notes: One line for each array, saying where it came from and how it was read.
+        power_units: The linear unit, such as `mW`, of each power in `arrays` for which the file gave one.
     """
 
     arrays: dict[str, Any]
     batch_shape: tuple[int, ...]
     notes: tuple[str, ...]
+    power_units: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 def read_inputs(
@@ -46,20 +51,27 @@ def read_inputs(
     take: Mapping[str, str] | None = None,
     ignore: Collection[str] = (),
     text: TextOptions | None = None,
+    eve_values: str | None = None,
+    conjugate: bool = False,
+    milliwatts: bool = False,
 ) -> Inputs:
     """Read the channel of an application, and those of its other keywords that the file holds.
 
+    The arrays are in double precision, whatever the file's.
+
     Args:
-        path: A .mat, .npz, .npy, HDF5 or text file.
+        path: A .mat, .npz, .npy, HDF5, .xlsx or text file.
         app: The application, such as `secrecy` or `sum_rate`.
-        var, axes, values, text: As for `read_gain` and `read_channel`. `values` also holds for the
-            eavesdroppers' gains; noise, power limits and weights are always linear.
+        var, axes, values, text, conjugate: As for `read_gain` and `read_channel`.
         eve_file: The file of the eavesdroppers' gains, if it is not `path`.
         eve_var: Their variable. By default `eve_gain`.
-        eve_axes: Their axes. By default those of the gain.
+        eve_axes, eve_values: Their axes and values. By default those of the gain.
         take: Variables to use for other keywords, such as `{"noise": "sigma"}`. By default a variable is
             used if it has the keyword's name and lies beside the channel or at the top of the file.
+            A unit in its name is followed, as is one after a colon: `Pmax_dBm`, `N0:dBm`, `P_dB:linear`.
         ignore: Keywords that the caller sets itself, and that are therefore not read.
+        milliwatts: Give every power that has a unit in mW. By default powers that all have one linear unit,
+            such as W, keep it.
 
     Raises:
         FileError: The file cannot be read or leaves doubt. The message names the option that settles it.
@@ -68,56 +80,119 @@ def read_inputs(
     app = app.replace("-", "_")
     if app not in readable:
         raise FileError(f"{app!r} does not take a file. Those that do: {', '.join(readable)}.")
-    application, take = readable[app], dict(take or {})
+    with open_file(path, text, double=True) as contents:
+        return inputs_in(
+            contents,
+            readable[app],
+            var=var,
+            axes=axes,
+            values=values,
+            eve_file=eve_file,
+            eve_var=eve_var,
+            eve_axes=eve_axes,
+            eve_values=eve_values,
+            take=take,
+            ignore=ignore,
+            text=text,
+            conjugate=conjugate,
+            milliwatts=milliwatts,
+        )
+
+
+def inputs_in(
+    contents: Contents,
+    application: Application,
+    *,
+    take: Mapping[str, str] | None = None,
+    ignore: Collection[str] = (),
+    milliwatts: bool = False,
+    text: TextOptions | None = None,
+    **layout: Any,
+) -> Inputs:
+    """`read_inputs` on a file that is open."""
     first, *rest = application.inputs
-    others = {each.name: each for each in rest if not each.is_channel}
+    others, take = {each.name: each for each in rest if not each.is_channel}, take or {}
+    eve = {name: layout.pop(f"eve_{name}", None) for name in ("file", "var", "axes", "values")}
     overheard = any(each.name == "eve_gain" for each in rest)
     if unknown := sorted(set(take) - set(others)):
-        raise FileError(f"{option('take')} names {unknown[0]!r}; {app} has {', '.join(others)}.")
-    if not overheard and (eve_file or eve_var or eve_axes):
-        raise FileError(f"{app} has no eavesdroppers: leave out eve_file, eve_var and eve_axes (--eve-*).")
+        raise FileError(f"{option('take')} names {unknown[0]!r}; {application.name} has {', '.join(others)}.")
+    if not overheard and (given := [name for name in eve if eve[name]]):
+        raise FileError(f"{application.name} has no eavesdroppers: leave out {option(f'eve_{given[0]}')}.")
     if first.name in ignore and not first.is_channel:
-        raise FileError(f"{path} gives the {first.name}. Leave out either it or {option(first.name)}.")
+        raise FileError(
+            f"{contents.path} gives the {first.name}. Leave out either it or {option(first.name)}."
+        )
 
-    with open_file(path, text) as contents:
-        main, read = _main(contents, app, first, var, axes, values)
-        batch = read.array.shape[: read.array.ndim - len(first.axes)]
-        arrays, notes, used = {first.name: read.array}, [f"{first.name}: {read.note}"], {main.name}
+    main, read = _main(contents, application.name, first, **layout)
+    batch = read.array.shape[: read.array.ndim - len(first.axes)]
+    arrays, notes, used = {first.name: read.array}, [f"{first.name}: {read.note}"], [main]
+    if overheard and "eve_gain" not in ignore:
+        reordered = layout.get("axes") is not None and main.last_name == "gain"
+        like = Like(read.axes, reordered, batch, read.array.shape[-1], layout.get("values"))
+        apart = eve["file"] is not None
+        with (
+            open_file(eve["file"], text, double=True) if apart else contextlib.nullcontext(contents) as source
+        ):
+            variable = eve_variable(source, None if apart else main, eve["var"])
+            heard = as_eve_gain(source, variable, eve["axes"], eve["values"], like)
+        batch = _widened(batch, heard.array.shape[:-2], main, variable, "eve_var")
+        arrays["eve_gain"] = heard.array
+        notes.append(f"eve_gain: {heard.note}")
+        used += [variable] * (not apart)
 
-        if overheard and "eve_gain" not in ignore:
-            like = Like(read.axes, axes is not None and main.name == "gain", batch, read.array.shape[-1])
-            if eve_file is None:
-                variable = eve_variable(contents, main, eve_var)
-                used.add(variable.name)
-                eve = as_eve_gain(contents, variable, eve_axes, values, like)
-            else:
-                with open_file(eve_file, text) as other:
-                    eve = as_eve_gain(other, eve_variable(other, None, eve_var), eve_axes, values, like)
-            arrays["eve_gain"] = eve.array
-            batch = np.broadcast_shapes(batch, eve.array.shape[:-2])
-            notes.append(f"eve_gain: {eve.note}")
+    sizes, found = application.sizes(arrays), {}
+    for keyword, declared in others.items():
+        name = take.get(keyword) or beside(contents, main, keyword)
+        if name is None or keyword in ignore or not sizes.keys() >= set(declared.axes):
+            continue
+        shown = Layout(batch, sizes, flat(read.axes)[0] == "batch")
+        found[keyword] = each = read_keyword(contents, name, declared, shown)
+        if not declared.fixed:
+            draws = each.value.shape[: max(0, each.value.ndim - len(declared.axes))]
+            batch = _widened(batch, draws, main, each.variable, "take")
+        notes.append(f"{keyword}: {each.variable}{each.remark}")
+        used.append(each.variable)
 
-        sizes = application.sizes(arrays)
-        for keyword, declared in others.items():
-            name = take.get(keyword) or beside(contents, main, keyword)
-            if name is None or keyword in ignore or not sizes.keys() >= set(declared.axes):
-                continue
-            layout = Layout(batch, sizes, read.axes[0] == "batch")
-            arrays[keyword] = value = read_keyword(contents, name, declared, layout)
-            if not declared.fixed:
-                batch = np.broadcast_shapes(batch, value.shape[: max(0, value.ndim - len(declared.axes))])
-            variable = contents.variables.get(name) or contents.find(name)
-            notes.append(f"{keyword}: {variable}")
-            used.add(variable.name)
+    names = {name for v in used for name in (v.name, v.same_as, *(v.whole or v).name.split(","))}
+    spare = [v.name for v in contents.arrays() if v.name not in names and v.last_name not in ignore]
+    if spare:
+        notes.append(f"not used: {', '.join(spare[:12])}{', ...' * (len(spare) > 12)}")
+    found = _in_one_unit(found, milliwatts)
+    arrays |= {keyword: each.value for keyword, each in found.items()}
+    return Inputs(arrays, batch, tuple(notes), {name: each.unit for name, each in found.items() if each.unit})
 
-        spare = [
-            v.name
-            for v in contents.variables.values()
-            if v.numeric and not v.stacked and v.name not in used and last_name(v) not in ignore
-        ]
-        if spare:
-            notes.append(f"not used: {', '.join(spare[:12])}{', ...' * (len(spare) > 12)}")
-    return Inputs(arrays, batch, tuple(notes))
+
+def _widened(
+    batch: tuple[int, ...], draws: tuple[int, ...], main: Variable, other: Variable, keyword: str
+) -> tuple[int, ...]:
+    """The batch with another variable's draws, which must not be those that a slice has left out."""
+    both = np.broadcast_shapes(batch, draws)
+    if main.whole and not other.whole and both != batch:
+        raise Doubt(
+            f"{main.name} is a slice, but {other} has all the draws. Slice it too, in {option(keyword)}."
+        )
+    return both
+
+
+def _in_one_unit(found: dict[str, Keyword], milliwatts: bool) -> dict[str, Keyword]:
+    """Powers in plain dB have no unit, and so cannot stand beside those that have one."""
+    units = {each.unit for each in found.values()} - {None, "dB"}
+    settled = {}
+    for keyword, each in found.items():
+        if each.unit == "dB":
+            if units or milliwatts:
+                raise Doubt(
+                    f"{each.variable} is in dB, and other powers have a unit.",
+                    *(
+                        Hint({"take": {keyword: f"{each.variable.name}:{u}"}}, f"if it is in {u}")
+                        for u in ("dBm", "dBW")
+                    ),
+                )
+            each = each._replace(unit=None)
+        elif each.unit and (milliwatts or len(units) > 1):
+            each = each._replace(value=each.value * in_milliwatts(each.unit), unit="mW")
+        settled[keyword] = each
+    return settled
 
 
 def read_scene(
@@ -138,18 +213,32 @@ def read_scene(
 
 
 def _main(
-    contents: Contents, app: str, declared: Input, var: str | None, axes: Axes | None, values: str | None
+    contents: Contents,
+    app: str,
+    declared: Input,
+    var: str | None = None,
+    axes: Axes | None = None,
+    values: str | None = None,
+    conjugate: bool = False,
 ) -> tuple[Variable, Reading]:
+    if conjugate and declared.unit is not Unit.CHANNEL:
+        raise FileError(f"{app} uses no phases: leave out {option('conjugate')}.")
     if not declared.is_channel:
         if values is not None:
             raise FileError(f"{app} has no gains: leave out {option('values')}.")
         return read_main(contents, declared, var, axes)
     variable = choose(contents, declared.name, var)
-    read = (as_gain if declared.unit is Unit.GAIN else as_channel)(contents, variable, axes, values)
+    if declared.unit is Unit.CHANNEL:
+        return variable, as_channel(contents, variable, axes, values, conjugate)
+    read = as_gain(contents, variable, axes, values)
     receivers, transmitters = read.array.shape[-2:]
     if len(set(declared.axes)) == 1 and receivers != transmitters:
-        raise contents.doubt(
+        if axes is None:
+            layouts.check_no_indices(variable, contents.load(variable), GAIN, "axes")
+        raise layouts.doubt(
             f"{read.note}, has {receivers} receivers and {transmitters} transmitters, and {app} needs as "
-            f"many of each. Check {option('axes')}, or pad the missing links with zeros."
+            f"many of each. Check {option('axes')}, or pad the missing links with zeros.",
+            layouts.fitting(variable, GAIN),
+            "axes",
         )
     return variable, read

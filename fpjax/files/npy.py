@@ -10,33 +10,37 @@ from typing import IO
 
 import numpy as np
 
-from fpjax.files.variables import Variable, numeric_variable
+from fpjax.files.errors import FileError
+from fpjax.files.foreign import pickled_objects
+from fpjax.files.variables import Variable, typed
 
 
 def npy_variables(path: Path, _: contextlib.ExitStack) -> list[Variable]:
     """The one array of a .npy file, named after the file."""
-    return [_variable(path.stem, lambda: path.open("rb"), path.stat().st_size)]
+    return _variables(path, path.stem, lambda: path.open("rb"), path.stat().st_size)
 
 
 def npz_variables(path: Path, stack: contextlib.ExitStack) -> list[Variable]:
     archive = stack.enter_context(zipfile.ZipFile(path))
     return [
-        _variable(
-            member.filename.removesuffix(".npy"), functools.partial(archive.open, member), member.file_size
-        )
+        variable
         for member in archive.infolist()
         if member.filename.endswith(".npy")
+        for variable in _variables(
+            path, member.filename[:-4], functools.partial(archive.open, member), member.file_size
+        )
     ]
 
 
-def _variable(name: str, open_array: Callable[[], IO[bytes]], stored: int) -> Variable:
+def _variables(path: Path, name: str, open_array: Callable[[], IO[bytes]], stored: int) -> list[Variable]:
     with open_array() as file:
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
         else:
             shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     if dtype.hasobject:
-        return Variable(name, shape, "pickled Python objects")
+        fault = FileError(f"{path}: {name} holds Python objects: {pickled_objects(path)}")
+        return [Variable(name, shape, "pickled Python objects", fault=fault)]
 
     def load() -> np.ndarray:
         if (needed := math.prod(shape) * dtype.itemsize) > stored:
@@ -44,4 +48,4 @@ def _variable(name: str, open_array: Callable[[], IO[bytes]], stored: int) -> Va
         with open_array() as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
-    return numeric_variable(name, shape, dtype, load)
+    return typed(name, shape, dtype, load)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fpjax.files.errors import FileError, option
+from fpjax.files.errors import Doubt, FileError, Hint, option
 from fpjax.files.units import ASCII_MINUS
 
 # Not NFKC, which would turn 10² into 102.
@@ -101,16 +101,22 @@ def _decimal_mark(cells: Sequence[str], delimiter: str, describe: Callable[[int]
     assumed = proven or (None if delimiter == ";" else ".")
     for mark, i in unsettled.items():
         if mark != assumed and not grouped:
-            raise FileError(
-                f"{describe(i)} could have a decimal mark or a thousands separator. Name the decimal mark "
-                f"with {option('decimal', '.')} or {option('decimal', ',')}."
+            raise Doubt(
+                f"{describe(i)} could have a decimal mark or a thousands separator.",
+                Hint({"decimal": "."}, "if the decimal mark is a point"),
+                Hint({"decimal": ","}, "if it is a comma"),
             )
     return assumed or "."
+
+
+def without_units() -> str:
+    gains, losses = option("values", "db"), option("values", "loss-db")
+    return f"Remove the units, and give {gains} for gains or {losses} for losses."
 
 
 def _why_not(cell: str) -> str:
     if not cell:
         return "the cell is empty. Write 0 for no link, or NaN for a missing value."
     if re.search(r"[0-9]\s*db", cell, re.IGNORECASE):
-        return f"{cell!r} has a unit. Remove the units and give {option('values', 'db')}."
+        return f"{cell!r} has a unit. {without_units()}"
     return f"{cell[:60]!r} is not a number such as 0.5, 1e-9 or 1+2i. Correct the cell."

@@ -6,17 +6,22 @@ import difflib
 import os
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from fpjax.files import hdf5, matlab, npy
-from fpjax.files.errors import FileError, option, reading
+from fpjax.files import hdf5, matlab, matlab73, npy
+from fpjax.files.errors import Doubt, FileError, Hint, option, reading
+from fpjax.files.foreign import foreign
+from fpjax.files.labels import says_loss, words
 from fpjax.files.limits import check_array_size
-from fpjax.files.table import TextOptions, table_variable
+from fpjax.files.rows import TextOptions, text_rows
+from fpjax.files.selection import SLICE, joined, sliced, with_complex_pairs
+from fpjax.files.table import table_variables
 from fpjax.files.text import file_size
 from fpjax.files.variables import Variable, listing
+from fpjax.files.workbook import workbook_variables
 
 FilePath = str | os.PathLike[str]
 
@@ -35,97 +40,142 @@ _FORMATS = {
     "npz": ("a NumPy archive", (".npz",), npy.npz_variables),
     "mat4": ("a MATLAB v4 file", (".mat",), matlab.mat4_variables),
     "mat5": ("a MATLAB file", (".mat",), matlab.mat_variables),
-    "mat73": ("a MATLAB v7.3 file", (".mat", *_HDF5_SUFFIXES), hdf5.mat73_variables),
+    "mat73": ("a MATLAB v7.3 file", (".mat", *_HDF5_SUFFIXES), matlab73.mat73_variables),
     "hdf5": ("an HDF5 file", _HDF5_SUFFIXES, hdf5.hdf5_variables),
 }
-_BINARY_SUFFIXES = {suffix for _, suffixes, _ in _FORMATS.values() for suffix in suffixes}
-_UNSUPPORTED = {
-    rb"\x80[\x02-\x05]": "a Python pickle, which can run code and is never loaded. Save it with numpy.savez",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    rb"\x1f\x8b": "compressed with gzip. Unpack it first",
-    rb"version https://git-lfs": "a Git LFS pointer, not the data. Fetch it with `git lfs pull`",
-    rb"(?i)\s*<(!doctype html|html)": "a web page, not the data. Download the raw file",
-}
+_BINARY_SUFFIXES = {".xlsx"} | {suffix for _, suffixes, _ in _FORMATS.values() for suffix in suffixes}
+_MOST_HINTS = 6
+NAMED = "to read that one"
 
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
-    """The variables of an open file."""
+    """The variables of an open file. If `double`, single precision is widened as it is loaded."""
 
     path: Path
     format: str
     variables: dict[str, Variable]
-
-    def doubt(self, message: str) -> FileError:
-        """An error that ends with what the file holds."""
-        return FileError(f"{self.path}: {message}\nThe file holds:\n{listing(self.variables.values())}")
+    double: bool = False
 
     def find(self, name: str, keyword: str = "var") -> Variable:
-        """The numeric variable called `name`, which the caller gave as the option `keyword`."""
-        spellings = (name, name.lstrip("/"), name.replace(" ", ""))
-        variable = next((self.variables[s] for s in spellings if s in self.variables), None)
+        """The numeric variable that the caller gave as the option `keyword`: a name, a slice or a pair."""
+        variable = self._named(name)
         if variable is None:
             inside = [key for key in self.variables if re.match(re.escape(name.strip("/")) + r"[.{(/]", key)]
             if inside:
-                raise self.doubt(
-                    f"{name} is not one array: it has fields, or entries of different shapes. "
-                    f"Name one, as in {option(keyword, inside[0])}."
-                )
+                cause = f"{name} is not one array: it has fields, or entries of different shapes."
+                arrays = [self.variables[key] for key in inside if self.variables[key].numeric]
+                raise Doubt(cause, *naming(arrays, keyword) * (keyword != "take"))
             listed = {v.name.lower(): v.name for v in self.variables.values() if not v.stacked}
             close = difflib.get_close_matches(name.lower(), listed, n=1)
             hint = f" Did you mean {listed[close[0]]}?" if close else ""
-            raise self.doubt(f"there is no variable {name!r}, which {option(keyword)} names.{hint}")
-        if not variable.numeric:
-            raise self.doubt(f"{name} holds {variable.kind}, and only plain numeric arrays are read.")
-        return variable
+            raise Doubt(f"there is no variable {name!r}, which {option(keyword)} names.{hint}")
+        return _numeric(variable)
 
-    def only_matrix(self, besides: frozenset[str] = frozenset()) -> Variable:
+    def _named(self, name: str) -> Variable | None:
+        for spelling in (name, name.lstrip("/"), name.replace(" ", "")):
+            if spelling in self.variables:
+                return self.variables[spelling]
+        pair = re.split(r",(?![^(\[{]*[)\]}])", name)
+        if (
+            len(pair) == 2
+            and (real := self._named(pair[0].strip()))
+            and (imag := self._named(pair[1].strip()))
+        ):
+            return joined(name, _numeric(real), _numeric(imag))
+        if (match := SLICE.fullmatch(name)) and (whole := self._named(match[1])):
+            return sliced(_numeric(whole), match[2])
+        return None
+
+    def arrays(self) -> list[Variable]:
+        """The numeric variables, but for those that another stands for."""
+        return [v for v in self.variables.values() if v.numeric and not v.stacked and not v.same_as]
+
+    def only_matrix(
+        self, besides: frozenset[str] = frozenset(), fits: Callable[[Variable], object] = lambda _: True
+    ) -> Variable:
         """The variable to read when none is named: the only array, or else the only matrix."""
-        numeric = [v for v in self.variables.values() if v.numeric and not v.stacked]
+        numeric, broken = self.arrays(), [v for v in self.variables.values() if v.fault]
         if not numeric:
-            raise self.doubt("there is no numeric array. Pickles and MATLAB objects are never loaded.")
-        if len(numeric) == 1 and (self.format in ("text", "npy") or last_name(numeric[0]) not in besides):
-            return numeric[0]
-        others = [v for v in numeric if last_name(v) not in besides]
+            raise next((v.fault for v in broken if v.fault), Doubt("there is no numeric array."))
+        # What cannot be read may be the channel, unless it is a pickle beside plain arrays.
+        broken = [v for v in broken if self.format != "npz" and v.last_name not in besides]
+        others = [v for v in numeric if v.last_name not in besides]
+        if len(numeric) == 1 and self.format in ("text", "npy"):
+            others = numeric
         matrices = [v for v in others if sum(n > 1 for n in v.shape) > 1] or others
-        if len(matrices) == 1:
+        if len(matrices) == 1 and not broken:
             return matrices[0]
-        if not matrices:
-            raise self.doubt(f"no variable looks like the channel. Name it with {option('var')}.")
-        raise self.doubt(
-            f"{len(matrices)} variables could be the channel. "
-            f"Name one, as in {option('var', matrices[0].name)}."
-        )
+        if not matrices and not broken:
+            raise Doubt(f"no variable looks like the channel. Name it with {option('var')}.")
+        cause = f"{len(matrices + broken)} variables could be the channel."
+        if broken:
+            cause += f" One cannot be read: {broken[0].fault}"
+        raise Doubt(cause, *_pairs(matrices), *naming(list(filter(fits, matrices)), "var"))
 
     def load(self, variable: Variable) -> np.ndarray:
-        assert variable.load is not None
-        check_array_size(f"{variable} in {self.path}", variable.nbytes)
-        with reading(str(self.path), _FORMATS[self.format][0] if self.format in _FORMATS else "text"):
-            return variable.load()
+        stored = variable.whole or variable
+        widened = self.double and stored.itemsize == (8 if stored.kind == "complex" else 4)
+        check_array_size(f"{stored} in {self.path}", stored.nbytes * (1 + widened))
+        with reading(str(self.path), _FORMATS[self.format][0] if self.format in _FORMATS else "a table"):
+            array = variable.read()
+            return array.astype(np.result_type(array, float)) if widened and variable.numeric else array
 
 
-def last_name(variable: Variable) -> str:
-    """The name of a variable without the structs and groups around it."""
-    return re.split(r"[./]", variable.name)[-1]
+def _numeric(variable: Variable) -> Variable:
+    if variable.fault:
+        raise variable.fault
+    if not variable.numeric:
+        raise Doubt(f"{variable.name} holds {variable.kind}, and only plain numeric arrays are read.")
+    return variable
+
+
+def naming(variables: list[Variable], keyword: str) -> list[Hint]:
+    """A hint for each variable, or only for those named as channels usually are, if any is."""
+
+    def is_likely(name: str) -> bool:
+        return says_loss(name) or any(re.match(r"[hg].?$|gain|chan|csi", word) for word in words(name))
+
+    likely = [each for each in variables if is_likely(each.name)] or variables
+    return [Hint({keyword: each.name}, NAMED) for each in likely[:_MOST_HINTS]]
+
+
+def _pairs(variables: list[Variable]) -> list[Hint]:
+    """Hints for names such as Hr and Hi, which may be two parts, or two channels."""
+    shapes = {each.name: each.shape for each in variables if each.kind == "real"}
+    return [
+        Hint({"var": f"{name},{other}"}, "if those are its real and imaginary parts")
+        for name, shape in shapes.items()
+        for real, imag in ("ri", "RI", "IQ")
+        if name.endswith(real) and shapes.get(other := name[:-1] + imag) == shape
+    ]
 
 
 @contextlib.contextmanager
-def open_file(path: FilePath, text: TextOptions | None = None) -> Iterator[Contents]:
-    """Open a file for as long as its variables are being read."""
-    path = Path(path)
+def open_file(path: FilePath, text: TextOptions | None = None, *, double: bool = False) -> Iterator[Contents]:
+    """Open a file while its variables are being read. A `Doubt` meanwhile gets the list of them."""
+    path, text = Path(path), text or TextOptions()
     if file_size(path) == 0:
         raise FileError(f"{path} is empty (0 bytes). Copy or save it again.")
     with contextlib.ExitStack() as stack:
         with reading(str(path), "a data file"):
             form = _format(path)
-        if form == "text":
-            with reading(str(path), "a table"):
-                variables = [table_variable(path, text or TextOptions())]
-        else:
-            kind, _, reader = _FORMATS[form]
-            with reading(str(path), kind):
-                variables = reader(path, stack)
-        yield Contents(path, form, {variable.name: variable for variable in variables})
+        try:
+            with reading(str(path), _FORMATS[form][0] if form in _FORMATS else "a table"):
+                if form == "text":
+                    variables = table_variables(str(path), path.stem, text_rows(path, text), text)
+                elif form == "xlsx":
+                    variables = workbook_variables(path, text)
+                else:
+                    variables = _FORMATS[form][2](path, stack)
+        except Doubt as doubt:
+            raise doubt.within("") from None
+        contents = Contents(path, form, with_complex_pairs(variables), double)
+        try:
+            yield contents
+        except Doubt as doubt:
+            held = f"\nThe file holds:\n{listing(contents.variables.values())}"
+            raise doubt.within(f"{path}: ", held) from None
 
 
 def list_variables(path: FilePath, *, text: TextOptions | None = None) -> list[Variable]:
@@ -145,21 +195,19 @@ def _format(path: Path) -> str:
     with path.open("rb") as file:
         head = file.read(4096 + len(_HDF5_SIGNATURE))
     suffix = path.suffix.lower()
-    for signature, what in _UNSUPPORTED.items():
-        if re.match(signature, head):
-            raise FileError(f"{path} is {what}.")
+    zipped, members = head.startswith((b"PK\x03\x04", b"PK\x05\x06")), []
+    if zipped:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+    if what := foreign(path, head, members):
+        raise FileError(f"{path} is {what}")
 
+    if "xl/workbook.xml" in members:
+        return "xlsx"
     if head.startswith(b"\x93NUMPY"):
         form = "npy"
-    elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    elif zipped:
         form = "npz"
-        with zipfile.ZipFile(path) as archive:
-            names = archive.namelist()
-        if names and not any(name.endswith(".npy") for name in names):
-            raise FileError(
-                f"{path} is a workbook or another zip archive without NumPy arrays. "
-                "Save the data as CSV or .npz."
-            )
     elif head.startswith((b"MATLAB 7.3 MAT-file", b"MATLAB 7.0 MAT-file")):
         form = "mat73"
     elif any(head.startswith(_HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048, 4096)):

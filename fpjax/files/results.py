@@ -1,7 +1,9 @@
 """Results out, as .npz, .mat, .csv or JSON."""
 
 import codecs
+import contextlib
 import csv
+import functools
 import json
 import math
 import os
@@ -39,25 +41,55 @@ def check_result_path(path: str | os.PathLike[str]) -> None:
 
 
 def write_results(
-    path: str | os.PathLike[str], results: Mapping[str, Any], *, batch_shape: Sequence[int] = ()
+    path: str | os.PathLike[str],
+    results: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    *,
+    batch_shape: Sequence[int] = (),
 ) -> None:
     """Write results in the format that the extension names. The file appears whole or not at all.
 
     Args:
         path: Ends in .npz, .mat, .csv or .json.
         results: Arrays, numbers and strings by name. Outside JSON, a mapping or a list of arrays under `x`
-            becomes `x_key` or `x_0`, `x_1`, …, and None is left out.
+            becomes `x_key` or `x_0`, `x_1`, …, and None is left out. Or a list of rows, such as a sweep's
+            `rows()`: JSON keeps them, and the other formats have a column for each name, with NaN for None.
         batch_shape: The leading axes that index the draws. CSV has one row for each draw, and repeats on
             every row a value whose shape does not begin with `batch_shape`.
     """
     check_result_path(path)
+    suffix, batch = Path(path).suffix.lower(), tuple(batch_shape)
+    write = _WRITERS[suffix]
+    if not isinstance(results, Mapping):
+        if not all(isinstance(row, Mapping) for row in results):
+            raise FileError("The results must be a mapping of names to arrays, or a list of such rows.")
+        if suffix != ".json":
+            names = dict.fromkeys(name for row in results for name in row)
+            batch, results = (
+                (len(results),),
+                {name: column([row.get(name) for row in results]) for name in names},
+            )
+            write = functools.partial(_write_csv, numbered=False) if suffix == ".csv" else write
     try:
         with atomic_write(path) as file:
-            _WRITERS[Path(path).suffix.lower()](file, results, tuple(batch_shape))
+            write(file, results, batch)
     except OSError as error:
         raise FileError(
             f"Cannot write {path}: {error.strerror or error}. Any earlier file is intact."
         ) from error
+
+
+def is_result_file(path: Path) -> bool:
+    """Whether the name is that of a file for `write_results`, and no folder has it already."""
+    return path.suffix.lower() in _WRITERS and not path.is_dir()
+
+
+def column(values: Sequence[Any]) -> np.ndarray:
+    """One array of the values: numbers, with NaN for None, or text if they are not numbers of one shape."""
+    with contextlib.suppress(ValueError):
+        array = np.array([math.nan if value is None else value for value in values])
+        if array.dtype.kind in "biufc":
+            return array
+    return np.array(["" if value is None else str(value) for value in values])
 
 
 def to_json(results: Mapping[str, Any]) -> str:
@@ -143,10 +175,12 @@ def csv_text(text: str) -> str:
     return "'" + text if _FORMULA.match(text) else text
 
 
-def _write_csv(file: BinaryIO, results: Mapping[str, Any], batch: tuple[int, ...]) -> None:
+def _write_csv(
+    file: BinaryIO, results: Mapping[str, Any], batch: tuple[int, ...], numbered: bool = True
+) -> None:
     draws = math.prod(batch)
     arrays = _flatten(results)
-    if batch and "draw" not in arrays:
+    if numbered and batch and "draw" not in arrays:
         index = np.moveaxis(np.indices(batch), 0, -1)
         arrays = {"draw": index if len(batch) > 1 else index[..., 0]} | arrays
 
@@ -179,7 +213,7 @@ def _cells(block: np.ndarray) -> np.ndarray:
     return (block.astype(int) if block.dtype == bool else block).astype(object)
 
 
-_WRITERS: dict[str, Callable[[BinaryIO, Mapping[str, Any], tuple[int, ...]], None]] = {
+_WRITERS: dict[str, Callable[[BinaryIO, Any, tuple[int, ...]], None]] = {
     ".npz": _write_npz,
     ".mat": _write_mat,
     ".csv": _write_csv,

@@ -1,166 +1,107 @@
-"""CSV, TSV and space-separated text: find the one matrix among titles, headers, labels and notes."""
+"""Find the numbers of a table among its titles, headers, labels and notes."""
 
 import collections
-import csv
 import dataclasses
 import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
 
-from fpjax.files.errors import FileError, option
-from fpjax.files.numerals import is_number, parse_numbers
-from fpjax.files.text import read_text
+import numpy as np
+
+from fpjax.files import headings
+from fpjax.files.errors import Doubt, FileError, Hint, option
+from fpjax.files.labels import ENDS, axis_of, common_axis, matrix_axes
+from fpjax.files.numerals import is_number, parse_numbers, without_units
+from fpjax.files.rows import SAMPLE_LINES, STARTS_AS_NUMBER, Row, Rows, TextOptions, split
 from fpjax.files.variables import Variable, numeric_variable
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 2000
-# A spreadsheet's error values begin with # too, and are data.
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|##+[,;\t])|%|//)')
-_STARTS_AS_NUMBER = re.compile(r"[-+\u2212(]*[.,]?[0-9]")
-_HOLDS_NUMBER = re.compile(r"(^|[,;])" + _STARTS_AS_NUMBER.pattern)
 _MISSING = re.compile(r"n/?a|null|none|[-?]+|#.+[!?]|#n/a|##+", re.IGNORECASE)
-_LABEL_HEADING = re.compile(
-    r"|#|unnamed: 0|no\.?|index|id|row|draw|link|user|ue|eve|rx|receiver|(rx|receiver)\W+(tx|transmitter)",
-    re.IGNORECASE,
-)
+_LABEL_HEADING = re.compile(r"|#|unnamed: 0|no\.?|index|id|row|link", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
 _NUMBERED = re.compile(r"([^0-9]*)([0-9]{1,9})([^0-9]*)")
-_IMAGINARY_HEADING = re.compile(r"(?<![a-z])im(ag(inary)?)?(?![a-z])", re.IGNORECASE)
+_INDEX_HEADING = re.compile(r"[i-n]|col(umn)?", re.IGNORECASE)
 
 
-@dataclasses.dataclass(frozen=True)
-class TextOptions:
-    """What a text file may leave in doubt. None means that it is found from the file.
-
-    Attributes:
-        decimal: The decimal mark, `.` or `,`.
-        encoding: The encoding of a file without a byte-order mark.
-        skip_rows: How many lines stand above the numbers, blank ones included.
-        skip_columns: How many columns of labels stand to their left.
-    """
-
-    decimal: str | None = None
-    encoding: str | None = None
-    skip_rows: int | None = None
-    skip_columns: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise FileError(f"{option('decimal')} must be '.' or ',', not {self.decimal!r}.")
-        for keyword in ("skip_rows", "skip_columns"):
-            if (getattr(self, keyword) or 0) < 0:
-                raise FileError(f"{option(keyword)} must be zero or more.")
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-
-def table_variable(path: Path, options: TextOptions) -> Variable:
-    """The matrix in a text file, named after the file."""
-    # Numbers are ASCII in every code page, so a wrong guess can only garble the labels.
-    text = read_text(path, encoding=options.encoding, fallback="cp1252")
-    if text.startswith("# Created by Octave") and text.count("\n# name:") + ("\n# ndims:" in text) > 1:
-        raise FileError(f"{path} is in Octave's text format. Save it with `save -v7 file.mat`.")
-    rows, delimiter, comments = _rows(path, text, options)
-    above, rows = _split_off_text(path, rows, options)
+def table_variables(place: str, name: str, table: Rows, options: TextOptions) -> list[Variable]:
+    """A matrix called `name`, or a long table's columns of values. Messages call the table `place`."""
+    above, rows = _split_off_text(place, table.rows, options)
     header = above[-1] if above and len(above[-1].cells) > 1 else None
+    if header is None and options.skip_rows is None:
+        header = _commented_header(table, len(rows[0].cells))
+    titles = " ".join(table.comments + [cell for row in above if row is not header for cell in row.cells])
+
+    def numbers(columns: Sequence[int]) -> np.ndarray:
+        return _numbers(place, rows, columns, table.delimiter, options)
+
+    if header and options.skip_columns is None and (indices := headings.index_columns(header.cells, rows)):
+        rows = _without_remarks(rows, max(indices) + 1)
+        width = _width(place, rows, table.delimiter)
+        if width > len(header.cells):
+            raise FileError(
+                f"{place}, line {header.line} has {len(header.cells)} headings for {width} columns."
+            )
+        found = headings.long_variables(place, name, header.cells[:width], indices, rows, numbers)
+        return [dataclasses.replace(each, caption=f"{titles} {each.caption}") for each in found]
+
     labels = options.skip_columns
     if labels is None:
         labels = _label_columns(header.cells if header else None, rows)
     if header:
         rows = _without_remarks(rows, labels)
-
-    width = _width(path, rows, delimiter) - labels
-    if width < 1:
-        raise FileError(f"{path} has no columns past the {labels} of labels. Check {option('skip_columns')}.")
+    cells = header.cells if header else []
+    width = _width(place, rows, table.delimiter)
+    if width <= labels:
+        raise FileError(
+            f"{place} has no columns past the {labels} of labels. Check {option('skip_columns')}."
+        )
+    # A header may lack the corner cell.
+    corner, columns = (cells[:labels], cells[labels:width]) if len(cells) >= width else ([], cells)
+    row_labels = [row.cells[labels - 1] for row in rows if labels]
+    matrix = numbers(range(labels, width))
     if header:
-        _check_header(path, header, [row.cells[labels - 1] for row in rows if labels], width)
-    cells = [cell for row in rows for cell in row.cells[labels:]]
+        matrix, columns = headings.paired(f"{place}, line {header.line}", matrix, columns)
+        if len(columns) == matrix.shape[1]:
+            order = _aligned(place, header.line, columns, row_labels)
+            matrix, columns = matrix[:, order], [columns[i] for i in order]
+        if places := headings.places(columns):
+            variable = headings.spread(place, name, matrix, places)
+            return [dataclasses.replace(variable, caption=" ".join([titles, *columns]))]
+
+    # A second line of headings may stand above the first, as `tx` does above 1, 2, 3.
+    upper = [cell for row in above[-2:-1] for cell in row.cells[1:] if cell]
+    said = matrix_axes("".join(corner[-1:]), row_labels, columns, titles)
+    said[1].update(filter(None, map(axis_of, upper)))
+    axes = headings.agreed(place, header, said, row_labels, columns)
+    variable = numeric_variable(name, matrix.shape, matrix.dtype, lambda: matrix)
+    return [dataclasses.replace(variable, caption=" ".join([titles, *cells, *row_labels[:1]]), axes=axes)]
+
+
+def _commented_header(table: Rows, width: int) -> Row | None:
+    """The last comment, if it has a heading for each column, as from `numpy.savetxt`."""
+    for comment in table.comments[-1:]:
+        for delimiter in (table.delimiter, ",", " "):
+            for row in split([comment.lstrip("#%/ ").replace('"', "")], delimiter):
+                if len(row.cells) == width > 1 and headings.are_telling(row.cells):
+                    return Row(table.rows[0].line - 1, row.cells)
+    return None
+
+
+def _numbers(
+    place: str, rows: list[Row], columns: Sequence[int], delimiter: str, options: TextOptions
+) -> np.ndarray:
+    width, cells = len(columns), [row.cells[column] for row in rows for column in columns]
 
     def where(i: int) -> str:
-        return f"{path}, line {rows[i // width].line}, column {labels + i % width + 1}"
+        return f"{place}, line {rows[i // width].line}, column {columns[i % width] + 1}"
 
     if delimiter == "," and options.decimal is None:
         for i, cell in enumerate(cells):
             if i % width and cell[:1] == "0" and cell[1:2].isdigit():
-                raise FileError(
-                    f"{where(i)}: the comma in '{cells[i - 1]},{cell}' may be part of one number. Separate "
-                    f"the columns with semicolons, or give {option('decimal', '.')} if these are two numbers."
+                raise Doubt(
+                    f"{where(i)}: the comma in '{cells[i - 1]},{cell}' may be part of one number. "
+                    "If so, separate the columns with semicolons.",
+                    Hint({"decimal": "."}, "if these are two numbers"),
                 )
-    matrix = parse_numbers(cells, options.decimal, delimiter, where)
-    variable = numeric_variable(path.stem, (len(rows), width), matrix.dtype, lambda: matrix)
-    return dataclasses.replace(variable, caption=" ".join(comments + [c for row in above for c in row.cells]))
-
-
-def _rows(path: Path, text: str, options: TextOptions) -> tuple[list[_Row], str, list[str]]:
-    """The rows that are not blank, without empty columns at either side; the delimiter; the comments."""
-    lines = text.split("\n")
-    declared = re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE)
-    comments = []
-    for i, line in enumerate(lines):
-        if i < max(options.skip_rows or 0, bool(declared)):
-            lines[i] = ""
-        elif _COMMENT.match(line) and not re.match(r"#[,;\t]", line):
-            comments.append(line)
-            lines[i] = ""
-    delimiter = declared[1] if declared else _delimiter(lines, options.decimal)
-    try:
-        rows = _split(lines, delimiter)
-    except csv.Error as error:
-        raise FileError(
-            f"{path} is not a table of numbers: a quotation mark is not closed ({error})."
-        ) from None
-    if not rows:
-        skipped = f" past {option('skip_rows', options.skip_rows)}" if options.skip_rows else ""
-        raise FileError(f"{path} is empty: it has only blank lines and comments{skipped}.")
-    if options.skip_columns is None:
-        while not any(row.cells[0] for row in rows if len(row.cells) > 1 or is_number(row.cells[0])):
-            if all(len(row.cells) == 1 for row in rows):
-                break
-            rows = [_Row(row.line, row.cells[1:] or row.cells) for row in rows]
-    return rows, delimiter, comments
-
-
-def _split(lines: Sequence[str], delimiter: str) -> list[_Row]:
-    if delimiter == " ":
-        # MATLAB prints a complex number as 1 + 2i.
-        lines = [re.sub(r" ([+-]) (?=[0-9.]\S*[ij]\b)", r"\1", " ".join(line.split())) for line in lines]
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
-    rows = []
-    for record in reader:
-        cells = [cell.strip().strip("\u200b") for cell in record]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(_Row(reader.line_num, cells))
-    return rows
-
-
-def _delimiter(lines: Sequence[str], decimal: str | None) -> str:
-    """The delimiter that leaves the most numbers whole in the last lines, far from any title."""
-    sample: list[str] = []
-    for line in reversed(lines):
-        if re.search("[0-9]", line):
-            sample.append(line[:_SAMPLE_CHARACTERS])
-            if len(sample) == _SAMPLE_LINES:
-                break
-
-    scores = {}
-    for delimiter in "\t;|, ":
-        rows = [row.cells for line in sample for row in _split([line], delimiter)]
-        splits = any(len(cells) > 1 and any(map(is_number, cells)) for cells in rows)
-        if splits and not (delimiter == decimal and not any('"' in line for line in sample)):
-            numbers = [is_number(c) for cells in rows for c in cells if _HOLDS_NUMBER.search(c)]
-            scores[delimiter] = numbers.count(True) - numbers.count(False)
-            if delimiter == "\t" and all(numbers):
-                return delimiter  # so that the space in 1 234 does not count as a better one
-    if scores.get(" ", 0) <= 0:
-        scores.pop(" ", None)  # the spaces are inside the cells
-    if not scores:
-        return next((d for d in "\t;|," if d != decimal and any(d in line for line in sample)), " ")
-    return max(scores, key=scores.__getitem__)
+    return parse_numbers(cells, options.decimal, delimiter, where).reshape(len(rows), width)
 
 
 def _is_data(cell: str) -> bool:
@@ -172,26 +113,25 @@ def _counts(cells: Sequence[str], starts: Sequence[int] = (0, 1)) -> bool:
     return bool(cells) and any(all(c == str(i) for i, c in enumerate(cells, start)) for start in starts)
 
 
-def _split_off_text(path: Path, rows: list[_Row], options: TextOptions) -> tuple[list[_Row], list[_Row]]:
-    """The titles and headers, and the rows of numbers. "
-    "A row that may be mistyped data stays with the data."""
+def _split_off_text(place: str, rows: list[Row], options: TextOptions) -> tuple[list[Row], list[Row]]:
+    """The titles and headers, and the rows of numbers. What may be mistyped data stays with the data."""
     width = collections.Counter(
-        len(row.cells) for row in rows[-_SAMPLE_LINES:] if any(map(is_number, row.cells))
+        len(row.cells) for row in rows[-SAMPLE_LINES:] if any(map(is_number, row.cells))
     ).most_common(1)
     if not width:
-        row = next((row for row in rows if any(map(_STARTS_AS_NUMBER.match, row.cells))), rows[-1])
-        cell = next(filter(_STARTS_AS_NUMBER.match, row.cells), row.cells[-1])
-        unit = f" Remove the units and give {option('values', 'db')}." if "db" in cell.lower() else ""
-        raise FileError(f"{path} has no table of numbers: line {row.line} holds {cell[:60]!r}.{unit}")
+        row = next((row for row in rows if any(map(STARTS_AS_NUMBER.match, row.cells))), rows[-1])
+        cell = next(filter(STARTS_AS_NUMBER.match, row.cells), row.cells[-1])
+        unit = f" {without_units()}" if "db" in cell.lower() else ""
+        raise FileError(f"{place} has no table of numbers: line {row.line} holds {cell[:60]!r}.{unit}")
 
     def is_text(cells: list[str]) -> bool:
         if len(cells) < width[0][0] and cells[0] and not _is_data(cells[0]):
             # A title or note may hold a number, unless it looks like the labelled rows beside it.
             stem = cells[0].rstrip("0123456789")
-            alike = sum(row.cells[0].rstrip("0123456789") == stem for row in rows[:_SAMPLE_LINES])
-            if not _STARTS_AS_NUMBER.match(cells[0]) and (stem == cells[0] or alike < 2):
+            alike = sum(row.cells[0].rstrip("0123456789") == stem for row in rows[:SAMPLE_LINES])
+            if not STARTS_AS_NUMBER.match(cells[0]) and (stem == cells[0] or alike < 2):
                 return True
-        return not any(map(_is_data, cells)) and not all(map(_STARTS_AS_NUMBER.match, cells))
+        return not any(map(_is_data, cells)) and not all(map(STARTS_AS_NUMBER.match, cells))
 
     first, end = 0, len(rows)
     while end > 1 and len(rows[end - 1].cells) < width[0][0] and is_text(rows[end - 1].cells):
@@ -206,36 +146,45 @@ def _split_off_text(path: Path, rows: list[_Row], options: TextOptions) -> tuple
     top, below = rows[first].cells, rows[first + 1 : end]
     if below and _counts(top[1:]) and not is_number(top[0]):
         # Numbered columns after a corner cell, as pandas writes them.
-        if _LABEL_HEADING.fullmatch(top[0]) or _counts([row.cells[0] for row in below]):
+        if _heads_labels(top[0]) or _counts([row.cells[0] for row in below]):
             first += 1
     elif below and first == 0 and _counts(top):
         square = len(below) + 1 == len(top)
         if (len(top) > 2 and top[0] == "0") or (not square and len(top) > 1 and _has_fractions(below[0])):
-            raise FileError(
-                f"{path}, line {rows[0].line}: {', '.join(top[:4])} could be column numbers or data. Give "
-                f"{option('skip_rows', rows[0].line)} for a header, or {option('skip_rows', 0)} for data."
+            raise Doubt(
+                f"{place}, line {rows[0].line}: {', '.join(top[:4])} could be column numbers or data."
+                + f" If it is data, set {option('skip_rows')} to 0." * (not square),
+                Hint({"skip_rows": rows[0].line}, "for a header"),
+                *[Hint({"skip_rows": 0}, "for data")] * square,
             )
     return rows[:first], rows[first:end]
 
 
-def _has_fractions(row: _Row) -> bool:
+def _heads_labels(heading: str) -> bool:
+    return bool(_LABEL_HEADING.fullmatch(heading) or matrix_axes(heading, [], [], "")[0])
+
+
+def _has_fractions(row: Row) -> bool:
     return not all(cell.isdigit() for cell in row.cells)
 
 
-def _label_columns(header: list[str] | None, rows: list[_Row]) -> int:
+def _label_columns(header: list[str] | None, rows: list[Row]) -> int:
     """How many leading columns are labels: text, or a count under a heading that says so."""
     width = min(len(row.cells) for row in rows)
+    lettered = header and any(map(_INDEX_HEADING.fullmatch, header[1:-1]))
+    if lettered and all(cell.isdigit() for row in rows for cell in row.cells[:2]):
+        return 0  # A long table whose headings, such as draw,i,j, do not say which end is which.
     labels = 0
     while labels < width - 1:
         column = [row.cells[labels] for row in rows]
-        if not any(_is_data(cell) or _STARTS_AS_NUMBER.match(cell) for cell in column):
+        if not any(_is_data(cell) or STARTS_AS_NUMBER.match(cell) for cell in column):
             labels += 1
         elif header is None or len(header) < 2 or not all(cell.isdigit() for cell in column):
             break
         elif labels == 0 and len(header) == width - 1 and _counts(column):
             labels += 1  # R leaves out the corner cell
         elif len(header) == width and (
-            _LABEL_HEADING.fullmatch(header[labels]) or (_counts(column) and _counts(header[labels + 1 :]))
+            _heads_labels(header[labels]) or (_counts(column) and _counts(header[labels + 1 :]))
         ):
             labels += 1
         else:
@@ -243,15 +192,15 @@ def _label_columns(header: list[str] | None, rows: list[_Row]) -> int:
     return labels
 
 
-def _without_remarks(rows: list[_Row], labels: int) -> list[_Row]:
+def _without_remarks(rows: list[Row], labels: int) -> list[Row]:
     """Drop the columns of words to the right of the numbers."""
     width = widest = max(len(row.cells) for row in rows)
     while len(rows) > 1 and width > labels + 1:
         column = (row.cells[width - 1] for row in rows if len(row.cells) >= width)
-        if any(_is_data(cell) or _STARTS_AS_NUMBER.match(cell) for cell in column):
+        if any(_is_data(cell) or STARTS_AS_NUMBER.match(cell) for cell in column):
             break
         width -= 1
-    return rows if width == widest else [_Row(row.line, row.cells[:width]) for row in rows]
+    return rows if width == widest else [Row(row.line, row.cells[:width]) for row in rows]
 
 
 def _order(labels: Sequence[str]) -> list[int] | None:
@@ -263,25 +212,28 @@ def _order(labels: Sequence[str]) -> list[int] | None:
     return sorted(range(len(numbers)), key=numbers.__getitem__)
 
 
-def _check_header(path: Path, header: _Row, row_labels: list[str], width: int) -> None:
-    """Refuse a table whose header shows that reading it by position would be wrong."""
-    if any(map(_IMAGINARY_HEADING.search, header.cells)):
-        raise FileError(
-            f"{path}, line {header.line}: real and imaginary parts are in separate columns. "
-            "Write each value in one cell, as 1+2i."
+def _aligned(place: str, line: int, headings: list[str], row_labels: list[str]) -> list[int]:
+    """The columns in the order of the rows, where labels on both sides show that to be another."""
+    as_they_stand = list(range(len(headings)))
+    if sorted(set(headings)) == sorted(row_labels) and len(headings) == len(row_labels):
+        return list(map(headings.index, row_labels))
+    columns, rows = _order(headings), _order(row_labels)
+    if columns is None or len(columns) != len(headings):
+        return as_they_stand
+    if rows and len(rows) == len(row_labels) == len(columns):
+        return [columns[rank] for rank in np.argsort(rows)]
+    if columns != as_they_stand:
+        # Without its header, a table's columns would be taken for transmitters.
+        unsaid = ENDS.get(axis := common_axis(headings), axis) != "rx"
+        raise Doubt(
+            f"{place}, line {line}: the columns ({', '.join(headings)[:60]}) are not numbered in order, and "
+            "the rows do not show theirs. Sort the columns, or label the rows.",
+            *[Hint({"skip_rows": line}, "to read them as they stand")] * unsaid,
         )
-    columns, rows = _order(header.cells), _order(row_labels)
-    if columns is None or len(columns) != width:
-        return
-    if columns != (rows if rows and len(rows) == width else sorted(columns)):
-        raise FileError(
-            f"{path}, line {header.line}: the columns ({', '.join(header.cells)[:60]}) are not numbered in "
-            f"the order of the rows. Sort them alike, or give {option('skip_rows', header.line)} to read "
-            "them as they stand."
-        )
+    return as_they_stand
 
 
-def _width(path: Path, rows: list[_Row], delimiter: str) -> int:
+def _width(place: str, rows: list[Row], delimiter: str) -> int:
     """The number of cells that every row has."""
     width = collections.Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     usual = next(row for row in rows if len(row.cells) == width)
@@ -289,7 +241,7 @@ def _width(path: Path, rows: list[_Row], delimiter: str) -> int:
         if len(row.cells) != width:
             commas = " If numbers have commas in them, separate columns with semicolons." * (delimiter == ",")
             raise FileError(
-                f"{path}, line {row.line} has {len(row.cells)} cell(s) ({' | '.join(row.cells)[:60]}), "
+                f"{place}, line {row.line} has {len(row.cells)} cell(s) ({' | '.join(row.cells)[:60]}), "
                 "but line "
                 f"{usual.line} has {width}. Fill in what is missing or cut short, or pass over a title with "
                 f"{option('skip_rows')}.{commas}"

@@ -1,4 +1,4 @@
-"""Powers written with a unit."""
+"""Powers, ratios and angles written with a unit, in a value or in a name."""
 
 import math
 import re
@@ -13,6 +13,65 @@ _UNITS = ", ".join(["dBm", "dBW", *_LINEAR])
 _POWER = re.compile(r"([+-]?)\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([A-Za-z][A-Za-z/]*)?")
 
 ASCII_MINUS = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\ufe63\uff0d", "-"))
+
+VALUES = ("amplitude", "power", "db", "gain-db", "loss-db", "loss-linear")
+"""What a channel's real numbers may be said to be."""
+
+_END = r"(?![a-z])"
+# The first that a name matches is its unit. W and its multiples must stand apart: Psum_W, but not PsumW.
+_IN_NAMES = {
+    "a density": r"(?i:(?<![a-z])psd|(?:dbm?w?|(?<![a-z])[mun]?w)[\W_]*(?:per)?[\W_]*[kmg]?hz)",
+    "dBm": rf"(?i:dbmw?){_END}",
+    "dBW": rf"(?i:dbw){_END}",
+    "dB": rf"(?i:db){_END}",
+    "a kind of dB": "dB",
+    **{
+        unit: rf"(?:(?<![A-Za-z])|(?<=max)|(?<=oise)|(?<=ower))(?<!sigma_)(?<!sigma2_)(?<!var_)"
+        rf"(?:{unit}|{unit.lower()}|(?i:{prefix}watts?))(?![A-Za-z])"
+        for unit, prefix in zip(_LINEAR, ("kilo", "", "milli", "micro", "nano", "pico", "femto"), strict=True)
+    },
+    "deg": rf"(?:(?<![A-Za-z])deg|Deg|DEG)(?i:rees?)?{_END}|°",
+    "nat": rf"(?:(?<![A-Za-z])nat|Nat)s?{_END}",
+    "bit/s": r"(?i:(?<![a-z])[kmg]?(?:bps|bit/s)(?![\W_]*(?:per)?[\W_]*hz))",
+}
+NAMED_UNITS = ("dBm", "dBW", "dB", *_LINEAR, "deg", "nat")
+
+
+def unit_in(name: str) -> str | None:
+    """The unit that a name such as `Pmax_dBm`, `noise (W)` or `thetaDeg` gives."""
+    name = unicodedata.normalize("NFKC", name).replace("\u03bc", "u")
+    return next((unit for unit, pattern in _IN_NAMES.items() if re.search(pattern, name)), None)
+
+
+def in_milliwatts(unit: str) -> float:
+    """One of a linear unit of power, or 0 of a logarithmic one."""
+    return parse_power(f"{int(unit in _LINEAR)}{unit}")
+
+
+def parse_number(text: str) -> float:
+    try:
+        if not math.isnan(number := float(text)):
+            return number
+    except ValueError:
+        pass
+    hint = " Give one value, with a decimal point." if "," in text else ""
+    raise ValueError(f"{text!r} is not a plain number.{hint}")
+
+
+def parse_ratio(text: str) -> float:
+    """`0.1` or `-10dB`."""
+    if not text.lower().endswith("db"):
+        return parse_number(text)
+    if (decibels := parse_number(text[:-2])) > 3000:
+        raise ValueError(f"{text!r} is too large.")
+    return 10 ** (decibels / 10)
+
+
+def parse_angle(text: str) -> float:
+    """`0.52`, `0.52rad` or `30deg`, in radians."""
+    if match := re.fullmatch(r"(.*?)\s*(deg|°)", text):
+        return math.radians(parse_number(match[1]))
+    return parse_number(text.removesuffix("rad"))
 
 
 def parse_power(text: str | float) -> float:

@@ -1,12 +1,16 @@
 """What a file holds, in one form for every format: named arrays that are read on demand."""
 
 import dataclasses
+import functools
 import math
+import re
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 _LISTED = 40
+_COMPLEX_FIELDS = [("r", "i"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("i", "q")]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +34,30 @@ class Variable:
     caption: str = dataclasses.field(default="", repr=False)
     itemsize: int = dataclasses.field(default=8, repr=False)
     load: Callable[[], np.ndarray] | None = dataclasses.field(default=None, repr=False, compare=False)
+    # What the file's labels call each axis; "" where they do not say.
+    axes: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    # The variable that stands for this one when none is named: a link's target, or a part's complex array.
+    same_as: str = dataclasses.field(default="", repr=False)
+    # What a slice was cut from.
+    whole: "Variable | None" = dataclasses.field(default=None, repr=False)
+    # Something to tell the user if it is read.
+    remark: str = dataclasses.field(default="", repr=False)
+    # Why something that may hold numbers cannot be read.
+    fault: Exception | None = dataclasses.field(default=None, repr=False, compare=False)
+
+    def read(self) -> np.ndarray:
+        assert self.load is not None
+        return self.load()
+
+    @property
+    def last_name(self) -> str:
+        """The name without a slice, and without the structs and groups around it."""
+        return re.split(r"[./](?![^(\[]*[)\]])", (self.whole or self).name)[-1]
+
+    @property
+    def description(self) -> str:
+        """All that the file calls it."""
+        return f"{self.last_name} {self.caption}"
 
     @property
     def numeric(self) -> bool:
@@ -80,6 +108,43 @@ def numeric_variable(
     )
 
 
+def typed(name: str, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any]) -> list[Variable]:
+    """An array type adds trailing axes; a compound is a complex number, or else one variable a field."""
+    while dtype.subdtype:
+        dtype, shape = dtype.base, shape + dtype.shape
+    if not dtype.names:
+        return [numeric_variable(name, shape, dtype, load)]
+    fields = {field.lower(): field for field in dtype.names}
+    for pair in _COMPLEX_FIELDS:
+        if set(fields) == set(pair):
+            real, imag = (fields[part] for part in pair)
+            if dtype[real].base.kind in "iuf" and dtype[real] == dtype[imag]:
+                joined = np.result_type(dtype[real].base, np.complex64)
+                join = functools.partial(_join_fields, load, real, imag)
+                return [numeric_variable(name, shape + dtype[real].shape, joined, join)]
+    return [
+        variable
+        for field in dtype.names
+        for variable in typed(f"{name}.{field}", shape, dtype[field], functools.partial(_field, load, field))
+    ]
+
+
+def _field(load: Callable[[], Any], field: str) -> np.ndarray:
+    return load()[field]
+
+
+def _join_fields(load: Callable[[], Any], real: str, imag: str) -> np.ndarray:
+    stored = load()
+    return join_parts(stored[real], stored[imag])
+
+
+def join_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
+    """real + 1j·imag, in which an infinite part does not make the other NaN."""
+    joined = np.array(real, np.result_type(real, imag, np.complex64))
+    joined.imag = imag
+    return joined
+
+
 def collection(
     name: str, shape: Sequence[int], brackets: str, entry: Callable[[str, tuple[int, ...]], list[Variable]]
 ) -> list[Variable]:
@@ -121,5 +186,5 @@ def _stack(name: str, axes: tuple[int, ...], parts: list[Variable]) -> Variable:
         kind="complex" if any(p.kind == "complex" for p in parts) else "real",
         cell_axes=len(axes) + first.cell_axes,
         itemsize=max(p.itemsize for p in parts),
-        load=lambda: np.stack([p.load() for p in parts if p.load]).reshape(shape),
+        load=lambda: np.stack([p.read() for p in parts]).reshape(shape),
     )

@@ -45,6 +45,24 @@ def test_a_grid_against_rates_computed_here(fpjax):
     assert "seed was 3, now 0" in fpjax.error(f"{GRID} --out run", 1)
 
 
+def test_out_names_a_file_unless_a_run_is_saved_under_that_name(fpjax):
+    means = fpjax.json(f"{GRID} --out run")["mean"]
+    fpjax(f"{GRID} --out new/r.npz")
+    fpjax("export run exported.npz --draws 5")
+    assert [path.name for path in Path("new").iterdir()] == ["r.npz"]
+    with np.load("new/r.npz") as saved, np.load("exported.npz") as first:
+        assert saved["value"].mean(0) == pytest.approx(means) and saved["p_max_dBm"].tolist() == [0, 10, 20]
+        assert set(saved["status_names"][saved["status"]].flat) == {"converged"}
+        np.testing.assert_array_equal(first["x"], saved["x"][:5])
+    Path("run").rename("old.mat")
+    fpjax(f"{GRID} --draws 24 --out old.mat")
+    assert len(load_draws("old.mat", {"p_max": 1})["value"]) == 24
+    Path("old.mat").rename("r.csv.partial")  # As an interrupted run leaves it.
+    assert "seed was 0, now 1" in fpjax.error(f"{GRID} --seed 1 --out r.csv", 1)
+    fpjax(f"{GRID} --out r.csv")
+    assert len(Path("r.csv").read_text().splitlines()) == 1 + 3 * 16 and not Path("r.csv.partial").exists()
+
+
 def test_the_library_a_scenario_and_flags_agree(fpjax):
     means = fpjax.json(GRID)["mean"]
     Path("s.toml").write_text(
@@ -110,7 +128,7 @@ def test_the_applications_can_be_sent_to_workers():
         ("secrecy --links 0", 1, "links must be"),
         ("secrecy --links 1", 1, "eavesdroppers to at most 1"),
         ("secrecy --links 1e6", 1, "TB of memory"),
-        ("secrecy --k-factor 3dB", 1, "Set channel to rician"),
+        ("secrecy --k-factor 3dB", 1, "Set --channel to rician"),
         ("secrecy --noise 0", 1, "noise must be"),
         ("secrecy --nois 1", 2, "--noise"),
         ("secrecy --sweep pmax=1,2", 2, "Did you mean 'p_max'?"),

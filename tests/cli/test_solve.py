@@ -160,10 +160,13 @@ def test_the_papers_radars_by_default_by_flags_and_from_a_file(fpjax):
         (f"secrecy paper.npz {PAPER} --take noise=gain", 2, "--noise is set too"),
         (f"secrecy paper.npz {PAPER} --out r.xlsx", 1, "Cannot tell the format"),
         (f"secrecy paper.npz {PAPER} --out paper.npz", 2, "would overwrite the input"),
-        (f"secrecy paper.npz {PAPER} --min-rate 1 --compare cvxpy", 1, "has no min_rate"),
+        (f"secrecy paper.npz {PAPER} --min-rate 1 --compare cvxpy", 1, "has no --min-rate"),
         (f"secrecy paper.npz {PAPER} --starts 0", 2, "neither auto nor a count"),
         ("sum-rate paper.npz --noise -10 --p-max 1", 2, "For decibels write -10dBm"),
-        ("sum-rate paper.npz --noise 0 --p-max 1", 1, "noise must be"),
+        ("sum-rate paper.npz --noise 0 --p-max 1", 1, "Error: --noise must be"),
+        (f"secrecy paper.npz {PAPER} --sweep p-max=1,2", 2, "--p-max is both fixed and swept"),
+        (f"secrecy paper.npz {PAPER} --sweep links=1,2", 2, "Unknown setting 'links'"),
+        (f"secrecy paper.npz {PAPER} --title Rates", 2, "Add --plot"),
         ("aoi", 2, "Missing --sources"),
         ("aoi --sources 3 --history --max-iter 2e13", 1, "would need 149,011.6 GiB"),
         ("aoi --sources 2.5", 2, "not a whole number"),
@@ -176,3 +179,33 @@ def test_the_papers_radars_by_default_by_flags_and_from_a_file(fpjax):
 )
 def test_an_error_is_one_line(fpjax, line, code, says):
     assert says in fpjax.error(f"solve {line}", code)
+
+
+def test_a_sweep_on_a_files_channels(fpjax):
+    gain = np.random.default_rng(0).exponential(size=(12, 2, 2))
+    scipy.io.savemat("many.mat", {"G": gain, "N_dBm": -10})
+    line = "solve sum-rate many.mat --take noise=N_dBm --sweep p-max=0:10:20dBm"
+    found = fpjax.json(f"{line} --out r.mat --plot r.svg --style column --title 'from $5 to $10'")
+    saved = scipy.io.loadmat("r.mat", simplify_cells=True)
+    assert saved["p_max_dBm"].tolist() == [0, 10, 20] and saved["power_unit"] == "mW"
+    for point, p_max in enumerate([1, 10, 100]):
+        corners = sum_rates(p_max * np.array([[1, 0], [0, 1], [1, 1]])[:, None], gain, 0.1)
+        np.testing.assert_allclose(saved["value"][:, point], corners.max(0), rtol=1e-6)
+        np.testing.assert_allclose(saved["max_power"][:, point], corners[2])
+        np.testing.assert_allclose(sum_rates(saved["x"][:, point], gain, 0.1), saved["value"][:, point])
+    assert found["mean"] == pytest.approx(saved["value"].mean(0))
+    assert all(text in Path("r.svg").read_text() for text in ("max power", "transmit power limit (dBm)"))
+    assert "max power" not in fpjax(f"{line} --no-baselines").stdout
+    fpjax("solve sum-rate many.mat --noise 0.1 --p-max 1 --plot cdf.svg")
+    assert "max power" in Path("cdf.svg").read_text()
+
+
+def test_conjugated_beams_score_under_the_other_convention(fpjax):
+    h = np.array([1 + 1j, 2])
+    scipy.io.savemat("h.mat", {"h": h[:, None]})
+    line = "solve beamforming h.mat --axes tx_ant,user --noise 1 --p-max 2 --starts 1"
+    for flag, convention, row in (("", "y = Hx", h), ("--conjugate", "y = h^H x", h.conj())):
+        found = fpjax.json(f"{line} {flag}")
+        beam = np.ravel(found["x"]["re"]) + 1j * np.ravel(found["x"]["im"])
+        assert abs(row @ beam) ** 2 == pytest.approx(12)
+        assert found["convention"] == convention and f"for {convention}" in fpjax(f"{line} {flag}").stdout

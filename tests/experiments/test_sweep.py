@@ -147,7 +147,7 @@ def test_plots_show_the_summaries(result, tmp_path):
     from matplotlib.image import imread
 
     (ax,) = plot_means(result, tmp_path / "means.png").axes
-    assert ax.get_xlabel() == "p_max (dBm)"
+    assert ax.get_xlabel() == "transmit power limit (dBm)"
     means = [result.points[index]["first"].mean for index in (0, 2)]
     np.testing.assert_allclose(ax.containers[1][0].get_xydata(), np.transpose([[0, 10], means]))
     assert imread(io.BytesIO((tmp_path / "means.png").read_bytes())).std() > 0

@@ -151,7 +151,6 @@ def test_hdf5_complex(tmp_path, fields):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["run/H"] = H.view(pair)
         file.create_dataset("rows", (5, 3), np.dtype((pair, (3,))))[...] = H.view(pair)
-        file["elsewhere"] = h5py.ExternalLink("other.h5", "H")
     assert [str(v) for v in list_variables(tmp_path / "a.h5")] == [
         "rows (5x3x3 complex)",
         "run/H (5x3x3 complex)",

@@ -104,7 +104,7 @@ def test_grouping_that_the_file_proves(table, text):
         ("10²,2\n3,4", "'10²'"),
         ("-80 dB,-90 dB\n-91 dB,-70 dB", "--values db"),
         ("Gain (dB)\n10,2\n3,12", "mentions dB"),
-        ("re,im\n1,2\n3,4", "imaginary"),
+        ("re,im,x\n1,2,3\n3,4,5", "imaginary"),
         ("tx2,tx1\n1,2\n3,4", "--skip-rows 1"),
         ("0,1\n1.5,0.125\n0.09,2", "--skip-rows 1"),
         ("a,b\n", "no table of numbers"),

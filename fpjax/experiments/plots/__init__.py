@@ -1,1 +1,3 @@
 """Figures of sweeps and of beam patterns."""
+
+STYLES = ("screen", "column")

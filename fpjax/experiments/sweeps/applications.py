@@ -72,24 +72,38 @@ class Simulated:
 
     def evaluate(self, draws: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
         application, keywords = self.application, self.keywords(draws, settings)
-        result, clipped = application.function("solve")(**keywords), _CLIPPED in application.also
-        outputs = {"value": answer(result), "converged": result.converged, "status": result.status}
-        kept = {name: getattr(result, name) for name in application.simulation.kept}
-        outputs |= {name: field for name, field in kept.items() if field is not None}
-        if clipped:
-            outputs["clipped"] = answer(result, _CLIPPED)
-        problem = {each.name: keywords[each.name] for each in application.inputs if each.name in keywords}
-        for name in application.simulation.baselines if settings["baselines"] else ():
-            function = application.function(name)
-            baseline = function(**arguments(function, problem, skip=0))
-            outputs[name] = baseline.value if hasattr(baseline, "value") else baseline.sum(-1)
-            if clipped:
-                outputs[f"{name}_clipped"] = baseline.clipped_value
-        return outputs
+        return outputs(
+            application, keywords, application.function("solve")(**keywords), settings["baselines"]
+        )
 
     def memory(self, **settings: Any) -> float:
         starts = settings["starts"] if isinstance(settings["starts"], int) else 8
         return 8.0 * self.application.simulation.numbers(self.filled(settings)) * (32 + 8 * starts)
+
+
+def outputs(
+    application: Application, keywords: Mapping[str, Any], result: Any, baselines: bool
+) -> dict[str, Any]:
+    """What a sweep keeps of the `result` of `solve(**keywords)`, and the baselines on the same problem."""
+    clipped = _CLIPPED in application.also
+    found = {"value": answer(result), "converged": result.converged, "status": result.status}
+    kept = {name: getattr(result, name) for name in application.simulation.kept}
+    found |= {name: field for name, field in kept.items() if field is not None}
+    if clipped:
+        found["clipped"] = answer(result, _CLIPPED)
+    problem = {each.name: keywords[each.name] for each in application.inputs if each.name in keywords}
+    for name in application.simulation.baselines if baselines else ():
+        function = application.function(name)
+        baseline = function(**arguments(function, problem, skip=0))
+        found[name] = baseline.value if hasattr(baseline, "value") else baseline.sum(-1)
+        if clipped:
+            found[f"{name}_clipped"] = baseline.clipped_value
+    return found
+
+
+def named(application: Application, unit: Unit) -> list[str]:
+    """The settings that have this unit."""
+    return [name for name, each in application.settings().items() if each.unit is unit]
 
 
 def as_experiment(application: Application) -> Experiment:
@@ -109,7 +123,9 @@ def as_experiment(application: Application) -> Experiment:
         name=application.name,
         label=application.label,
         defaults=defaults,
-        powers=[name for name, each in application.settings().items() if each.unit is Unit.POWER],
+        powers=named(application, Unit.POWER),
+        ratios=named(application, Unit.RATIO),
+        angles=named(application, Unit.ANGLE),
         baselines=tuple(application.simulation.baselines),
         captions=captions,
         memory=simulated.memory,

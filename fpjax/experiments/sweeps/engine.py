@@ -63,7 +63,7 @@ def sweep(
             store = stack.enter_context(
                 open_for_writing(out, scenario, defaults(experiment, scenario.settings))
             )
-        report = stack.enter_context(_reporter(progress, scenario))
+        report = stack.enter_context(reporter(progress, scenario))
         run = _Run(scenario, jobs, pool, store, report)
         result = run.finish()
     if run.damaged:
@@ -208,7 +208,7 @@ def _cut(span: Span, size: int) -> Iterator[Span]:
 
 
 @contextlib.contextmanager
-def _reporter(progress: bool | Progress, scenario: Scenario) -> Iterator[Progress]:
+def reporter(progress: bool | Progress, scenario: Scenario) -> Iterator[Progress]:
     if callable(progress) or not progress:
         yield progress if callable(progress) else lambda done, total: None
         return

@@ -32,8 +32,10 @@ class Experiment:
         label: what "value" is, with its unit, for tables and plots.
         defaults: settings beside, or instead of, the defaults in the two signatures.
         powers: the settings that may be written with a unit, such as "-10dBm". They arrive in mW.
+        ratios, angles: those that may be written as "-3dB" or "30deg". They arrive linear, or in radians.
         baselines: the outputs to plot beside "value". By default, every other summarised output.
-        captions: {output: what tables and legends call it}, in the order of the table's rows.
+        captions: {output: what tables and legends call it}, in the order of the table's rows; and
+            {setting: what a figure's axis calls it}.
         jit: whether to compile `evaluate`. Use False if it loops on the host or calls NumPy.
         memory: `memory(**settings)` is the bytes that evaluating one draw needs.
             By default, 32 times the size of a draw.
@@ -46,6 +48,8 @@ class Experiment:
     label: str = "value"
     defaults: Mapping[str, Any] = field(default_factory=dict)
     powers: Sequence[str] = ()
+    ratios: Sequence[str] = ()
+    angles: Sequence[str] = ()
     baselines: Sequence[str] | None = None
     captions: Mapping[str, str] = field(default_factory=dict)
     jit: bool = True

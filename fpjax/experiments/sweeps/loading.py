@@ -11,10 +11,10 @@ import numpy as np
 from fpjax.experiments.sweeps.experiment import SweepError, SweepWarning, unknown
 from fpjax.experiments.sweeps.job import Values
 from fpjax.experiments.sweeps.result import Collector, SweepResult
-from fpjax.experiments.sweeps.scenario import freeze
+from fpjax.experiments.sweeps.scenario import MAX_DRAWS, Scenario, freeze, whole
 from fpjax.experiments.sweeps.statistics import digest
 from fpjax.experiments.sweeps.store import Store, open_for_reading
-from fpjax.files.units import parse_power
+from fpjax.files.units import parse_angle, parse_power, parse_ratio
 
 _RESUME = "Run the same sweep again to complete it."
 
@@ -42,16 +42,29 @@ def load_draws(
     `names` picks outputs, to save memory. An unfinished point gives its first draws, with a warning.
     """
     store = open_for_reading(out)
-    index = _index(store.scenario.grid, point or {})
+    index = _index(store.scenario, point or {})
+    return _values(store, index, _available(store, [index]), names)
+
+
+def load_points(out: str | os.PathLike[str], most: int | None) -> tuple[Scenario, Iterator[Values]]:
+    """A saved run's scenario, and each point's outputs for the first draws that every point has."""
+    store = open_for_reading(out)
+    points = range(len(store.scenario.points()))
+    draws = _available(store, points, MAX_DRAWS if most is None else whole("draws", most, 1, MAX_DRAWS))
+    return store.scenario, (_values(store, point, draws, None) for point in points)
+
+
+def _values(store: Store, point: int, draws: int, names: Sequence[str] | None) -> Values:
     pieces = []
-    for values in _chunks(store, index, _available(store, [index])):
+    for values in _chunks(store, point, draws):
         if strange := [name for name in names or () if name not in values]:
             raise SweepError(unknown("output", strange[0], values))
         pieces.append({name: values[name] for name in names or values})
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
-def _index(grid: Mapping[str, tuple[Any, ...]], point: Mapping[str, Any]) -> int:
+def _index(scenario: Scenario, point: Mapping[str, Any]) -> int:
+    grid = scenario.grid
     if strange := [name for name in point if name not in grid]:
         raise SweepError(unknown("swept setting", strange[0], grid))
     index = 0
@@ -60,16 +73,17 @@ def _index(grid: Mapping[str, tuple[Any, ...]], point: Mapping[str, Any]) -> int
             raise SweepError(f"Say which point to load: {name} takes the values {list(values)}.")
         wanted = freeze(point.get(name, values[0]))
         if isinstance(wanted, str) and all(isinstance(value, float) for value in values):
-            wanted = parse_power(wanted)
+            parsers = {"dB": parse_ratio, "deg": parse_angle, "rad": parse_angle}
+            wanted = parsers.get(scenario.units.get(name, ""), parse_power)(wanted)
         if wanted not in values:
             raise SweepError(f"The run has no point with {name} = {point[name]!r}, only {list(values)}.")
         index = index * len(values) + values.index(wanted)
     return index
 
 
-def _available(store: Store, points: Sequence[int]) -> int:
+def _available(store: Store, points: Sequence[int], most: int = MAX_DRAWS) -> int:
     """How many draws, counted from the first without a gap, all these points have."""
-    draws = store.scenario.draws
+    draws = wanted = min(store.scenario.draws, most)
     for point in points:
         reached = 0
         for span in store.spans(point):
@@ -77,8 +91,8 @@ def _available(store: Store, points: Sequence[int]) -> int:
         draws = min(draws, reached)
     if draws == 0:
         raise SweepError(f"{store.folder} is unfinished, and a point has no draws yet. {_RESUME}")
-    if draws < store.scenario.draws:
-        message = f"{store.folder} is unfinished: using {draws:,} of {store.scenario.draws:,} draws."
+    if draws < wanted:
+        message = f"{store.folder} is unfinished: using {draws:,} of {wanted:,} draws."
         warnings.warn(message, SweepWarning, stacklevel=3)
     return draws
 

@@ -62,7 +62,10 @@ class SweepResult:
     def rows(
         self, confidence: float = 0.95, percentiles: Sequence[float] = (5, 50, 95)
     ) -> list[dict[str, Any]]:
-        """One flat dict for each point and output, ready for pandas, CSV or JSON. NaN is given as None."""
+        """One flat dict for each point and output, ready for pandas, CSV or JSON. NaN is given as None.
+
+        A swept power is in mW. One that was written in another unit has that too, as `p_max_dBm`.
+        """
         rows = []
         for point, name, summary in self._lines():
             low, high = summary.interval(confidence)
@@ -71,7 +74,8 @@ class SweepResult:
             row = {"output": name, "draws": point.draws, "dropped": summary.dropped}
             row |= {key: figure if math.isfinite(figure) else None for key, figure in figures.items()}
             row["converged_fraction"] = point.converged_fraction if name == "value" else None
-            rows.append({f"swept_{key}" if key in row else key: v for key, v in point.swept.items()} | row)
+            swept = {f"swept_{key}" if key in row else key: v for key, v in point.swept.items()}
+            rows.append(swept | self.scenario.typed(point.swept) | row)
         return rows
 
     def notes(self) -> list[str]:
@@ -122,7 +126,11 @@ class SweepResult:
             main = name == "value"
             cells = [scenario.written(key, value) if main else "" for key, value in point.swept.items()]
             half = summary.interval(confidence)[1] - summary.mean
-            cells += [scenario.captions.get(name, name), _figure(summary.mean, 5), f"±{_figure(half, 2)}"]
+            cells += [
+                scenario.captions.get(name, name),
+                _figure(summary.mean, 5),
+                f"±{_figure(half, 2)}" * (summary.count > 1),
+            ]
             cells += [_figure(summary.percentile(percent), 4) for percent in percentiles]
             cells += [_share(point.converged_fraction if main else None)] * judged
             cells += [f"{summary.dropped:,}"] * dropped

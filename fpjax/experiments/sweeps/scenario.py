@@ -4,15 +4,16 @@ import contextlib
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
+from fpjax.experiments.sweeps.applications import is_built_in
 from fpjax.experiments.sweeps.experiment import REQUIRED, Experiment, SweepError, unknown
-from fpjax.files.units import parse_power
+from fpjax.files.units import in_milliwatts, parse_angle, parse_power, parse_ratio, unit_in
 
 MAX_DRAWS = 2**32 - 1
 MAX_POINTS = 10_000
@@ -20,7 +21,10 @@ MAX_POINTS = 10_000
 
 @dataclass(frozen=True)
 class Scenario:
-    """What a sweep ran. Powers are in mW; `decibels` names the swept ones that were written in dB."""
+    """What a sweep ran. Powers are in mW; `decibels` names the swept ones that were written in dB.
+
+    `units` has the unit in which each swept power, ratio or angle was written, if it is known.
+    """
 
     app: str
     settings: dict[str, Any]
@@ -32,16 +36,37 @@ class Scenario:
     baselines: tuple[str, ...] | None
     decibels: tuple[str, ...]
     captions: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
     def points(self) -> list[dict[str, Any]]:
         """The swept values at each point. The last name varies fastest."""
         return [dict(zip(self.grid, row, strict=True)) for row in itertools.product(*self.grid.values())]
 
+    def base_unit(self, name: str) -> str:
+        """The unit of the values in `grid`."""
+        return {"": "", "dB": "linear", "deg": "rad", "rad": "rad"}.get(self.units.get(name, ""), "mW")
+
+    def as_typed(self, name: str, value: Any) -> Any:
+        """A swept value in the unit that it was written in."""
+        unit = self.units.get(name)
+        if isinstance(value, tuple):
+            return tuple(self.as_typed(name, each) for each in value)
+        if unit is None or unit == "rad" or value is None:
+            return value
+        if unit == "deg":
+            return round(math.degrees(value), 9)
+        value /= 1 if unit == "dB" else in_milliwatts(unit)
+        return round(10 * math.log10(value), 9) + 0.0 if "dB" in unit else value
+
+    def typed(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        """Those swept values that were written in another unit than `grid` has, as {"p_max_dBm": 10}."""
+        units = {name: unit for name, unit in self.units.items() if unit != self.base_unit(name)}
+        return {f"{name}_{units[name]}": self.as_typed(name, v) for name, v in point.items() if name in units}
+
     def written(self, name: str, value: Any) -> str:
         """A swept value as tables and legends show it."""
-        if name in self.decibels:
-            return f"{round(10 * math.log10(value), 9):g} dBm"
-        return f"{value:g}" if isinstance(value, float) else str(value)
+        value = self.as_typed(name, value)
+        return f"{f'{value:g}' if isinstance(value, float) else value} {self.units.get(name, '')}".rstrip()
 
     def describe(self, point: Mapping[str, Any]) -> str:
         """Swept values as "links = 5, p_max = 10 dBm"."""
@@ -72,6 +97,7 @@ def resolve(
     for name, values in axes.items():
         if len(set(values)) < len(values):
             raise SweepError(f"The swept values of {name} hold a repeat: {written[name]}. Remove it.")
+    units = {name: unit for name, values in written.items() if (unit := _unit(experiment, name, values))}
     return Scenario(
         app=experiment.name,
         settings={name: convert(name, [freeze(value)])[0] for name, value in fixed.items()},
@@ -82,12 +108,25 @@ def resolve(
         label=experiment.label,
         baselines=None if experiment.baselines is None else tuple(experiment.baselines),
         captions=dict(experiment.captions),
-        decibels=tuple(
-            name
-            for name, values in written.items()
-            if name in experiment.powers
-            and all(isinstance(value, str) and "db" in value.lower() for value in values)
-        ),
+        decibels=tuple(name for name, unit in units.items() if unit in ("dBm", "dBW")),
+        units=units,
+    )
+
+
+def _unit(experiment: Experiment, name: str, values: list[Any]) -> str | None:
+    """The unit that all these values were written in, or else the one that they are converted to."""
+    items = [item for value in values for item in (value if isinstance(value, tuple) else (value,))]
+    typed = {unit_in(item) if isinstance(item, str) else None for item in items}
+    if name in experiment.powers:
+        if typed == {None}:
+            return "mW" if is_built_in(experiment) else None
+        return typed.pop() if len(typed) == 1 else "dBm" if typed == {"dBm", "dBW"} else "mW"
+    if name in experiment.angles:
+        return "deg" if typed == {"deg"} else "rad"
+    return (
+        "dB"
+        if name in experiment.ratios and typed == {"dB"} and 0 not in _parsed(name, tuple(items), parse_ratio)
+        else None
     )
 
 
@@ -102,7 +141,9 @@ def defaults(experiment: Experiment, names: Iterable[str]) -> dict[str, Any]:
 
 def _converted(experiment: Experiment, name: str, values: list[Any], default: Any) -> tuple[Any, ...]:
     if name in experiment.powers:
-        return tuple(_power(name, value) for value in values)
+        return _parsed(name, tuple(values), parse_power)
+    if name in (*experiment.ratios, *experiment.angles):
+        values = list(_parsed(name, tuple(values), parse_ratio if name in experiment.ratios else parse_angle))
     return _like_default(name, values, default)
 
 
@@ -130,11 +171,11 @@ def _axis(name: str, values: Any) -> list[Any]:
     return axis
 
 
-def _power(name: str, value: Any) -> Any:
+def _parsed(name: str, value: Any, parse: Callable[[str], float]) -> Any:
     if isinstance(value, tuple):
-        return tuple(_power(name, each) for each in value)
+        return tuple(_parsed(name, each, parse) for each in value)
     try:
-        return None if value is None else parse_power(value)
+        return None if value is None else parse(str(value))
     except ValueError as error:
         raise SweepError(f"{name}: {error}") from None
 

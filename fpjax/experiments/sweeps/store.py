@@ -16,6 +16,9 @@ from typing import Any
 import filelock
 import numpy as np
 
+from fpjax.apps.catalogue import applications
+from fpjax.apps.declaration import Unit
+from fpjax.experiments.sweeps.applications import named
 from fpjax.experiments.sweeps.experiment import SweepError
 from fpjax.experiments.sweeps.job import Span, Values
 from fpjax.experiments.sweeps.scenario import Scenario, freeze
@@ -89,6 +92,7 @@ class Store:
         path = self.folder / "run.json"
         before = _read_manifest(self.folder) if path.exists() else None
         scenario = _plain(dataclasses.asdict(self.scenario))
+        units = scenario.pop("units")  # The first release reads no further names under "scenario".
         used = list(before["versions"]) if before else []
         scenario["draws"] = max(scenario["draws"], before["scenario"]["draws"] if before else 0)
         if (current := versions()) not in used:
@@ -97,6 +101,7 @@ class Store:
             "format": "fpjax-sweep",
             "version": FORMAT,
             "scenario": scenario,
+            "units": units,
             "versions": used,
         }
         manifest["provenance"] = _plain(provenance)
@@ -144,6 +149,16 @@ def open_for_writing(
         lock.release()
 
 
+def remove(out: Path) -> None:
+    """Delete a run's own files, and its folder if nothing else has been put there."""
+    for path in (*out.glob("chunks/*.npz"), out / "run.json", out / _LOCK):
+        path.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):
+        (out / "chunks").rmdir()
+    with contextlib.suppress(OSError):
+        out.rmdir()
+
+
 def open_for_reading(out: str | os.PathLike[str]) -> Store:
     folder = Path(out).expanduser()
     if not (folder / "run.json").is_file():
@@ -186,9 +201,18 @@ def _scenario(folder: Path) -> Scenario:
         fields = {name: freeze(value) for name, value in manifest["scenario"].items()}
         for table in ("settings", "grid"):
             fields[table] = {name: freeze(value) for name, value in fields[table].items()}
-        return Scenario(**fields)
+        return Scenario(**fields, units=dict(manifest["units"]) if "units" in manifest else _units(fields))
     except (AttributeError, KeyError, TypeError):
         raise _unreadable(folder) from None
+
+
+def _units(fields: dict[str, Any]) -> dict[str, str]:
+    """For a run that recorded none."""
+    application = applications().get(fields["app"])
+    powers = (
+        [name for name in named(application, Unit.POWER) if name in fields["grid"]] if application else []
+    )
+    return dict.fromkeys(powers, "mW") | dict.fromkeys(fields["decibels"], "dBm")
 
 
 def _unreadable(folder: Path) -> SweepError:

@@ -1,0 +1,133 @@
+"""`fpjax inspect`: a file's variables, their ranges, and each plausible reading as a command."""
+
+import contextlib
+import itertools
+import shlex
+from typing import Any
+
+import click
+import numpy as np
+
+from fpjax.apps.catalogue import applications
+from fpjax.apps.declaration import REQUIRED, Application, ByChannel, Unit
+from fpjax.cli import flags
+from fpjax.cli.printing import say, show_rows
+from fpjax.cli.values import written
+from fpjax.experiments.sweeps.experiment import unknown
+from fpjax.files import readings
+from fpjax.files.errors import FileError, flag
+from fpjax.files.reader import NAMED, Contents
+from fpjax.files.results import to_json
+from fpjax.files.variables import Variable, format_shape
+
+_MOST_VARIABLES, _MOST_READINGS = 60, 12
+# Gains below this include a path loss, and call for the powers of a cellular network.
+_WITH_PATH_LOSS = 1e-5
+
+
+def inspect(file: str, app: str | None, as_json: bool, **parameters: Any) -> None:
+    options = flags.given(parameters)
+    text = {name: options.pop(name) for name in readings.TEXT_OPTIONS if name in options}
+    errors: list[FileError] = []
+    found: list[dict[str, Any]] = []
+    with contextlib.ExitStack() as stack:
+        openings = readings.openings(file, text, stack)
+        first = openings[0][2]
+        variables = [_described(first, each) for each in first.variables.values() if not each.stacked]
+        for application in _applications(app):
+            for opened_with, when, contents in openings:
+                ways = readings.ways(contents, application, options, errors)
+                likely = (way for way in ways if app or readings.is_plausible(contents, application, way))
+                for way in itertools.islice(likely, _MOST_READINGS):
+                    found.append(_reading(file, application, way._replace(when=when + way.when), opened_with))
+    if as_json:
+        say(to_json({"variables": variables, "readings": found}))
+    else:
+        _show(variables, found)
+    if not found:
+        cause = str(errors[0]) if errors else "Name an application with --app."
+        raise FileError(f"No application reads {file} as it stands. {cause}")
+
+
+def _applications(name: str | None) -> list[Application]:
+    """The one named, or the first of those that read the same arrays. The simplest come first."""
+    readable = {each.name: each for each in applications().values() if each.main}
+    if name is not None:
+        if (chosen := readable.get(name.lower().replace("_", "-"))) is None:
+            raise click.UsageError(unknown("application with a file", name, readable))
+        return [chosen]
+    by_arrays: dict[tuple[str, ...], Application] = {}
+    for each in readable.values():
+        by_arrays.setdefault(tuple(i.name for i in each.inputs if i.is_channel or i is each.main), each)
+    return [by_arrays[arrays] for arrays in sorted(by_arrays, key=len)]
+
+
+def _described(contents: Contents, variable: Variable) -> dict[str, Any]:
+    """The range of a complex array is that of its moduli."""
+    least = most = None
+    remarks = [f"axes {','.join(axis or '?' for axis in variable.axes)}"] * bool(variable.axes)
+    remarks += [f"see {variable.same_as}"] * bool(variable.same_as) + [str(variable.fault or variable.remark)]
+    if variable.numeric:
+        try:
+            array = contents.load(variable)
+        except FileError as error:
+            remarks.append(str(error))
+        else:
+            finite = (np.abs(array) if variable.kind == "complex" else array)[np.isfinite(array)]
+            least, most = (finite.min(), finite.max()) if finite.size else (None, None)
+            remarks += [f"{array.size - finite.size:,} NaN or infinite"] * (finite.size < array.size)
+    found = {
+        "name": variable.name,
+        "shape": variable.shape,
+        "kind": variable.kind,
+        "least": least,
+        "most": most,
+    }
+    return found | {"remark": "; ".join(filter(None, remarks))}
+
+
+def _reading(file: str, application: Application, way: readings.Way, text: dict[str, Any]) -> dict[str, Any]:
+    arrays, main = way.inputs.arrays, application.inputs[0]
+    size = np.abs(arrays[main.name]) ** (2 if main.unit is Unit.CHANNEL else 1)
+    faint = main.is_channel and size.max(initial=0, where=np.isfinite(size)) < _WITH_PATH_LOSS
+    examples = {}
+    for each in application.inputs:
+        if each.default is REQUIRED and each.name not in arrays and each.usual is not None:
+            usual = each.usual[int(faint)] if isinstance(each.usual, ByChannel) else each.usual
+            in_dbm = each.unit is Unit.POWER and (faint or way.inputs.power_units)
+            examples[each.name] = f"{10 * np.log10(usual):.0f}dBm" if in_dbm else written(usual)
+    typed = [flag(*item) for item in (text | way.options | examples).items()]
+    return {
+        "app": application.name,
+        "command": " ".join(
+            ["fpjax solve", application.name, shlex.quote("./" * file.startswith("-") + file), *typed]
+        ),
+        "when": [each for each in way.when if each != NAMED],
+        "notes": [note for note in way.inputs.notes if not note.startswith("not used")],
+        "examples": list(examples),
+    }
+
+
+def _show(variables: list[dict[str, Any]], found: list[dict[str, Any]]) -> None:
+    def row(each: dict[str, Any]) -> list[Any]:
+        kind = "complex (moduli)" if each["kind"] == "complex" else each["kind"]
+        return [each["name"], format_shape(each["shape"]), kind, each["least"], each["most"], each["remark"]]
+
+    show_rows(("variable", "shape", "kind", "least", "most", ""), map(row, variables[:_MOST_VARIABLES]))
+    if len(variables) > _MOST_VARIABLES:
+        say(f"... {len(variables) - _MOST_VARIABLES:,} more; --json gives them all.")
+    for reading in found:
+        say(f"\n# {'; '.join(reading['when'] or reading['notes'])}\n{reading['command']}")
+    remarks, apps = [], [applications()[reading["app"]].inputs[0].unit for reading in found]
+    if examples := dict.fromkeys(flag(name) for reading in found for name in reading["examples"]):
+        remarks.append(
+            f"The values of {', '.join(examples)} are examples: set your own, or use --take KEY=VAR."
+        )
+    if Unit.GAIN in apps:
+        remarks.append(
+            "Unless labels or --axes say otherwise, receivers come first; --axes tx,rx transposes."
+        )
+    if Unit.CHANNEL in apps:
+        remarks.append("Beams are for y = Hx. If your model is y = h^H x, add --conjugate.")
+    if remarks:
+        say("\n" + "\n".join(remarks))

@@ -1,0 +1,234 @@
+"""Which axis is which, when the caller has not said: what the file shows, or else each reading that fits."""
+
+import itertools
+import math
+
+import numpy as np
+
+from fpjax.files.axes import CHANNEL, GAIN, PARTS, Names, flat
+from fpjax.files.errors import Doubt, Hint, option
+from fpjax.files.labels import ENDS, axis_of, words
+from fpjax.files.long_table import is_count
+from fpjax.files.variables import Variable
+
+Layouts = list[tuple[Names, str]]
+"""Ways to name the axes, each with the words that tell a user when it is the right one."""
+
+_SWAPPED = {"rx": "tx", "tx": "rx"}
+_CHANNELS = {
+    1: ["tx_ant"],
+    2: ["user,tx_ant", "tx_ant,user", "batch,tx_ant", "tx_ant,batch"],
+    3: ["user,tx_ant,batch", "tx_ant,user,batch", "batch,user,tx_ant", "batch,tx_ant,user"],
+    4: [
+        "user,bs,rx_ant,tx_ant",
+        "rx_ant,tx_ant,user,bs",
+        "rx_ant,tx_ant,user,batch",
+        "batch,user,rx_ant,tx_ant",
+    ],
+    5: ["batch,user,bs,rx_ant,tx_ant", "user,bs,rx_ant,tx_ant,batch", "rx_ant,tx_ant,user,bs,batch"],
+    7: ["batch,user,rx_ant,bs,tx_ant,symbol,subcarrier"],
+}
+_MOST_NODES = 64
+_COUNTED = {"user": "user", "bs": "base station", "rx_ant": "rx antenna", "tx_ant": "tx antenna"}
+
+
+def doubt(message: str, layouts: Layouts, keyword: str) -> Doubt:
+    return Doubt(message, *(Hint({keyword: ",".join(names)}, when) for names, when in layouts))
+
+
+def fitting(variable: Variable, target: Names, shape: tuple[int, ...] | None = None) -> Layouts:
+    """The usual layouts that the shape allows, less those that contradict the file's labels."""
+    shape = variable.shape if shape is None else shape
+    outer = variable.cell_axes if target == GAIN else 0
+    layouts = _gain_layouts(shape[outer:]) if target == GAIN else _channel_layouts(shape)
+    layouts = [(("batch",) * outer + names, when) for names, when in layouts]
+    return [(names, when) for names, when in layouts if agree(names, variable)]
+
+
+def agree(names: Names, variable: Variable) -> bool:
+    """Whether no axis is named as the other end of the link from the one that its label says."""
+    return all(
+        not label or ENDS.get(label, label) in (ENDS.get(each, each) for each in flat([name]))
+        for name, label in zip(names, variable.axes, strict=False)
+    )
+
+
+def _gain_layouts(shape: tuple[int, ...]) -> Layouts:
+    def naming(names: dict[int, str]) -> Names:
+        return tuple(names.get(axis, "batch") for axis in range(len(shape)))
+
+    def counted(links: int) -> str:
+        draws = math.prod(shape) // max(1, links**2)
+        return f"for {_many(draws, 'draw')} of {_many(links, 'link')}"
+
+    found: Layouts = []
+    pairs = [(i, j) for i, j in itertools.combinations(range(len(shape)), 2) if shape[i] == shape[j]]
+    pairs = [(i, j) for i, j in pairs if shape[i] > 1] or pairs[:1]
+    for i, j in [(i, j) for i, j in pairs if j == i + 1] or pairs:
+        side = {(0, 1): ", draws last", (len(shape) - 2, len(shape) - 1): ", draws first"}.get((i, j), "")
+        found.append((naming({i: "rx", j: "tx"}), counted(shape[i]) + side * (len(shape) > 2)))
+    if len(shape) == 7 and shape[1] == shape[3]:
+        return [(("sionna",), f"for {_many(shape[1], 'link')} from Sionna")]
+    if len(shape) > 3 or (found and len(shape) > 2):
+        return found
+    for axis in reversed(range(len(shape))):
+        if shape[axis] > 1 and (links := math.isqrt(shape[axis])) ** 2 == shape[axis]:
+            each = f", one to a {('column', 'row')[axis]}" if len(shape) == 2 else ""
+            found.append((naming({axis: "rx*tx"}), f"{counted(links)}{each}, flattened by rows (NumPy)"))
+            found.append((naming({axis: "tx*rx"}), f"{counted(links)}{each}, flattened by columns (MATLAB)"))
+    if len(shape) == 2 and shape[0] != shape[1] and (links := min(shape)) > 1 and max(shape) % links == 0:
+        below = shape[0] > shape[1]
+        for first, second in (GAIN, GAIN[::-1]):
+            names = (f"batch*{first}", second) if below else (first, f"batch*{second}")
+            where = "one below another" if below else "side by side"
+            found.append((names, f"{counted(links)}, {where} with a row for each {first}"))
+    return found
+
+
+def _channel_layouts(shape: tuple[int, ...]) -> Layouts:
+    """An axis of more than `_MOST_NODES` is the draws, if any is, or else the transmit antennas."""
+
+    def is_usual(names: Names) -> bool:
+        long = [name for name, size in zip(names, shape, strict=True) if size > _MOST_NODES]
+        if "user" not in names and len(names) > 1:
+            return long == ["batch"]
+        return not long or "batch" in long or (long == ["tx_ant"] and "batch" not in names)
+
+    def when(names: Names) -> str:
+        sizes = (_many(n, _COUNTED.get(name, "draw")) for name, n in zip(names, shape, strict=True))
+        return f"for {' × '.join(sizes)}"
+
+    known = [tuple(layout.split(",")) for layout in _CHANNELS.get(len(shape), ())]
+    if not known and len(shape) > len(CHANNEL):
+        known = [("batch",) * (len(shape) - len(CHANNEL)) + CHANNEL]
+    return [(names, when(names)) for names in list(filter(is_usual, known)) or known]
+
+
+def _many(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
+
+
+def labelled(variable: Variable, target: Names, keyword: str) -> Names | None:
+    """The axes that the file's own labels give, if they give them all."""
+    axes = variable.axes
+    if target == GAIN and len(axes) == 2 and axes.count("") == 1 and "batch" not in axes:
+        (known,) = (axis for axis in axes if axis)
+        other = _SWAPPED.get(ENDS.get(known, known), "")
+        axes = tuple(axis or other for axis in axes)
+    if not axes or "" in axes:
+        return None
+    if target == CHANNEL:
+        vague = {"rx", "tx"} & set(axes)
+        if "tx" in vague and "tx_ant" not in axes and "bs" not in axes:
+            user = "rx_ant" if "user" in axes else "user"
+            layouts = [
+                (tuple({"rx": user, "tx": tx}.get(axis, axis) for axis in axes), f"if each tx is {what}")
+                for tx, what in (("tx_ant", "an antenna of one base station"), ("bs", "a base station"))
+            ]
+            raise doubt(f"the labels of {variable} do not say what a transmitter is.", layouts, keyword)
+        return tuple("user" if axis == "rx" and "user" not in axes else axis for axis in axes)
+    ends = tuple(ENDS.get(axis, axis) for axis in axes)
+    if len(axes) == 2 and ends == ("tx", "rx") and "tx" not in variable.axes and "rx" not in variable.axes:
+        layouts = [(ends, "if the base stations transmit"), (GAIN, "if the users do")]
+        raise doubt(f"the rows of {variable} are base stations, and it may be either link.", layouts, keyword)
+    return axes
+
+
+def check_not_parts(variable: Variable, array: np.ndarray, target: Names, keyword: str) -> None:
+    """Refuse real numbers of both signs on an axis of two, which may be real and imaginary parts."""
+    shape = variable.shape
+    if (
+        variable.kind != "real"
+        or len(shape) < 3
+        or 2 not in shape
+        or not (array < 0).any()
+        or (array <= 0).all()
+    ):
+        return
+    layouts: Layouts = []
+    for axis in dict.fromkeys([len(shape) - 1, variable.cell_axes, variable.cell_axes + 1]):
+        if shape[axis : axis + 1] == (2,) and not layouts:
+            rest = shape[:axis] + shape[axis + 1 :]
+            layouts = [
+                ((*names[:axis], PARTS, *names[axis:]), when)
+                for names, when in fitting(variable, target, rest)
+                if "*" not in "".join(names) and len(names) == len(rest)
+            ]
+    if layouts:
+        raise doubt(
+            f"{variable} has both signs and an axis of 2, as real and imaginary parts do. If they are not, "
+            f"name each axis with {option(keyword)}.",
+            layouts,
+            keyword,
+        )
+
+
+def check_no_indices(variable: Variable, array: np.ndarray, target: Names, keyword: str) -> None:
+    """Refuse a matrix whose first columns or first row count things, and so are no part of the channel."""
+    if array.ndim != 2 or min(array.shape) < 2 or len(array) < 3:
+        return
+    rows, width = array.shape
+
+    def counts(line: np.ndarray) -> bool:
+        return not line.imag.any() and is_count(line.real)
+
+    leading = len(list(itertools.takewhile(counts, array.T[: min(5, width - 1)])))
+    measured = bool(np.any(array[1:, leading:] != np.abs(array[1:, leading:].real).round()))
+    for count in range(leading, 1, -1):
+        sizes = [len(np.unique(column)) for column in array.T[:count]]
+        distinct = len(np.unique(array[:, :count].real, axis=0)) == rows > max(sizes)
+        if distinct and width - count <= 2 and (measured or math.prod(sizes) == rows):
+            raise doubt(
+                f"the first {count} columns of {variable} look like indices, not channels. Name the columns.",
+                _long_layouts(sizes, width - count, target),
+                keyword,
+            )
+    top = int(width > 2 and array[0, 1] in (0, 1, 2) and bool((np.diff(array[0, 1:]) == 1).all()))
+    left = int(counts(array[top:, 0]) and len(np.unique(array[top:, 0])) > 1 + (rows == width))
+    if top or (left and rows == width):
+        left = int(left and bool((np.diff(array[top:, 0]) == 1).all()))
+    if measured and (top or left):
+        what = " and ".join(["row"] * top + ["column"] * left)
+        subscript = f"({('2:end' if top else ':')},{('2:end' if left else ':')})"
+        raise Doubt(
+            f"the first {what} of {variable} may be labels. If not, name the axes with {option(keyword)}.",
+            Hint({keyword.replace("axes", "var"): variable.name + subscript}, "to leave them out"),
+        )
+
+
+def _long_layouts(sizes: list[int], values: int, target: Names) -> Layouts:
+    ends = GAIN[::-1] if target == GAIN else ("user", "tx_ant")
+    pairs = [(i, i + 1) for i in range(len(sizes) - 1)][::-1]
+    first, second = next(((i, j) for i, j in pairs if sizes[i] == sizes[j]), pairs[0])
+    found: Layouts = []
+    for order in (ends, ends[::-1]):
+        named = dict(zip((first, second), order, strict=True))
+        names = tuple(named.get(i, "draw") for i in range(len(sizes)))
+        found.append(((*names, *(("value",), ("re", "im"))[values - 1]), f"if {order[0]} comes first"))
+    return found
+
+
+def evident(variable: Variable, target: Names, keyword: str) -> Names:
+    """The axes, if the shape leaves one choice. Of two equal axes the receiver is first."""
+    layouts, inner = fitting(variable, target), variable.shape[variable.cell_axes :]
+    if target == CHANNEL:
+        cause = (
+            f"the shape of {variable} does not show which axis is which. The names are user, bs, rx_ant, "
+            "tx_ant and batch, in any order, or the one word sionna or deepmimo."
+        )
+        raise doubt(cause, layouts, keyword)
+    plain = [names for names, _ in layouts if "*" not in "".join(names)]
+    if len(plain) == 1 and len(inner) in (2, 3):
+        said = [axis for word in words(variable.name) if (axis := axis_of(word)) in GAIN and word != "to"]
+        if said != ["tx", "rx"] and "txrx" not in variable.name.lower():
+            return plain[0]
+        swapped = tuple(_SWAPPED.get(name, name) for name in plain[0])
+        layouts = [(swapped, "if that is the order of its axes"), (plain[0], "if receivers come first")]
+        cause = f"the name of {variable} puts the transmitter first."
+    elif plain and len(inner) == 3:
+        cause = f"any axis of {variable} could be the batch."
+    elif plain:
+        cause = f"the shape of {variable} does not show which axes are the receiver and the transmitter."
+    else:
+        cause = f"{variable} is not square, and gains need one receiver for each transmitter."
+    raise doubt(cause, layouts, keyword)

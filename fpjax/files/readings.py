@@ -1,0 +1,105 @@
+"""The plausible readings of a file, found by following each hint that reading it gives."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from fpjax.apps.declaration import REQUIRED, Application, Unit
+from fpjax.files.errors import FileError
+from fpjax.files.inputs import Inputs, inputs_in
+from fpjax.files.keywords import is_called
+from fpjax.files.reader import Contents, FilePath, open_file
+from fpjax.files.rows import TextOptions
+from fpjax.files.variables import Variable
+
+Options = dict[str, Any]
+Found = TypeVar("Found")
+
+TEXT_OPTIONS = tuple(field.name for field in dataclasses.fields(TextOptions))
+_MOST_TRIES = 80
+_OTHER_NAMES = {"noise": ("sigma2", "sigma_sq", "noise_var", "n0"), "p_max": ("p_t", "p_tx", "tx_power")}
+
+
+class Way(NamedTuple):
+    """Options with which an application reads a file, when they are right, and what they give."""
+
+    options: Options
+    when: tuple[str, ...]
+    inputs: Inputs
+
+
+def follow(
+    attempt: Callable[[Options], Found], options: Options, errors: list[FileError]
+) -> Iterator[tuple[Options, tuple[str, ...], Found]]:
+    """Each set of options that the hints lead to and that works. The dead ends are added to `errors`."""
+    waiting: list[tuple[Options, tuple[str, ...]]] = [(options, ())]
+    tried: list[Options] = []
+    while waiting and len(tried) < _MOST_TRIES:
+        options, when = waiting.pop()
+        if options in tried:
+            continue
+        tried.append(options)
+        try:
+            found = attempt(options)
+        except FileError as error:
+            errors += [error] * (not error.hints)
+            for hint in reversed(error.hints):
+                take = options.get("take", {}) | hint.options.get("take", {})
+                waiting.append(
+                    (options | hint.options | ({"take": take} if take else {}), (*when, hint.when))
+                )
+        else:
+            yield options, when, found
+
+
+def openings(
+    path: FilePath, text: Options, stack: contextlib.ExitStack
+) -> list[tuple[Options, tuple[str, ...], Contents]]:
+    """The file, opened in each way that a doubt about its text leaves."""
+    errors: list[FileError] = []
+
+    def attempt(options: Options) -> Contents:
+        return stack.enter_context(open_file(path, TextOptions(**options), double=True))
+
+    found = list(follow(attempt, text, errors))
+    return found or [(text, (), attempt(text))]
+
+
+def likely_variables(variables: list[Variable], keywords: Iterable[str]) -> dict[str, str]:
+    """For each keyword that no variable is named exactly as, the one that is named much as it is."""
+    found = {}
+    for keyword in keywords:
+        names = (keyword, *_OTHER_NAMES.get(keyword, ()))
+        alike = [each for each in variables if any(is_called(each, name) for name in names)]
+        if len(alike) == 1 and alike[0].last_name != keyword:
+            found[keyword] = alike[0].name
+    return found
+
+
+def ways(
+    contents: Contents, application: Application, options: Options, errors: list[FileError]
+) -> Iterator[Way]:
+    """The ways in which an application can read the file, with the powers that it seems to hold."""
+
+    def attempt(options: Options) -> Inputs:
+        return inputs_in(contents, application, **options)
+
+    required = [each for each in application.inputs[1:] if each.default is REQUIRED and not each.is_channel]
+    likely = likely_variables(contents.arrays(), (each.name for each in required))
+    for chosen, when, inputs in follow(attempt, options, errors):
+        fuller = follow(attempt, chosen | {"take": likely | chosen.get("take", {})}, []) if likely else ()
+        yield from [Way(more, when + also, read) for more, also, read in fuller] or [
+            Way(chosen, when, inputs)
+        ]
+
+
+def is_plausible(contents: Contents, application: Application, way: Way) -> bool:
+    """Any numbers can be read as angles, and any gains as a channel; but they seldom are."""
+    main = application.inputs[0]
+    if main.unit is Unit.CHANNEL:
+        array = way.inputs.arrays[main.name]
+        return bool(np.any(array.imag) or (np.any(array.real < 0) and np.any(array.real > 0)))
+    return main.is_channel or any(is_called(each, main.name) for each in contents.arrays())
