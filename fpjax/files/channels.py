@@ -9,7 +9,7 @@ from fpjax.apps.catalogue import applications
 from fpjax.files import layouts
 from fpjax.files.axes import CHANNEL, GAIN, Axes, Names, are_columns, arrange, flat, parse_axes
 from fpjax.files.errors import Doubt, Hint, option
-from fpjax.files.labels import complex_part, says_decibels, says_phase
+from fpjax.files.labels import axis_of, complex_part, says_decibels, says_phase
 from fpjax.files.meanings import as_power, check_linear, parse_values
 from fpjax.files.reader import Contents, FilePath, open_file
 from fpjax.files.rows import TextOptions
@@ -166,10 +166,19 @@ def _arranged(
     array = contents.load(variable)
     if array.size == 0 and not prefix:  # there may be no eavesdropper
         raise Doubt(f"{variable.name} is empty ({format_shape(variable.shape)}).")
+    if axes is None and (indices := layouts.beside_indices(variable, contents.arrays())):
+        array = np.column_stack([*(contents.load(each).ravel() for each in indices), array.ravel()])
+        axes = (*(axis_of(each.last_name) for each in indices), "value")
     if axes is None:
         axes = layouts.labelled(variable, target, keyword)
     if axes is not None:
         names = parse_axes(axes, variable, target, keyword)
+        if variable.placed:
+            names = tuple(name for name in names if not are_columns((name,)))
+            if {"rx", "tx"} & set(variable.axes) and not layouts.agree(names, variable):
+                raise Doubt(
+                    f"the columns of {variable} say {','.join(variable.axes)}. Leave out {option(keyword)}."
+                )
     else:
         if values in (None, "amplitude") and not says_decibels(variable.description):
             layouts.check_not_parts(variable, array, target, keyword)

@@ -85,7 +85,7 @@ def as_eve_gain(
 
 
 def _axes_like(variable: Variable, like: Like) -> Names:
-    if are_columns(like.axes):
+    if are_columns(like.axes) and len(variable.shape) == 2:
         return like.axes
     rank, unfolded = len(variable.shape), flat(like.axes)
     folded = unfolded != like.axes

@@ -1,6 +1,7 @@
 """Follow a table's headings: columns of indices, real and imaginary parts, and which way a matrix lies."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Sequence
 
@@ -36,6 +37,7 @@ def index_columns(headings: Sequence[str], rows: Sequence[Row]) -> dict[int, str
     return found if len(set(ends)) == len(ends) and (len(ends) > 1 or spread) else {}
 
 
+@functools.lru_cache(maxsize=4096)
 def _label(cell: str) -> str | float:
     try:
         return float(cell.replace(",", ".")) if is_number(cell) else cell
@@ -85,7 +87,7 @@ def long_variables(
     for title, column in zip(titles, matrix.T, strict=True):
         array = column[order] if column.imag.any() else column.real[order]
         variable = numeric_variable(title, array.shape, array.dtype, array.copy)
-        found.append(dataclasses.replace(variable, axes=axes, remark=remark, caption=title))
+        found.append(dataclasses.replace(variable, axes=axes, placed=True, remark=remark, caption=title))
     return found
 
 
@@ -112,7 +114,7 @@ def spread(
     except Doubt as doubt:
         raise doubt.within(f"{place}, in the headings: ") from None
     return dataclasses.replace(
-        numeric_variable(name, array.shape, array.dtype, array.copy), axes=axes + named
+        numeric_variable(name, array.shape, array.dtype, array.copy), axes=axes + named, placed=True
     )
 
 
@@ -144,6 +146,8 @@ def agreed(
         said[0].discard("batch")  # The rows of one draw share its number.
     if len(columns) > 3 and _number_a_square(columns):
         said[0].add("batch")
+    if said[0] == said[1] and not said[0] & {"rx", "tx"}:
+        return ()  # Labels such as user1 on both sides name the links.
     # rx says more than user does, which may be at either end.
     sides = [side & {"rx", "tx"} or side for side in said]
     if any(len({ENDS.get(axis, axis) for axis in side}) > 1 for side in sides) or sides[0] & sides[1]:

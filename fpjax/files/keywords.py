@@ -114,7 +114,7 @@ def _converted(
         return np.deg2rad(array), None, " in degrees"
     if unit == "nat" and "bit/s/Hz" in declared.caption:
         return array / math.log(2), None, " in nats"
-    if kind is not Unit.POWER and unit == "W" and variable.last_name.lower().strip("_").endswith("w"):
+    if kind is not Unit.POWER and unit == "W":
         return array, None, ""  # w is the usual letter for weights.
     raise Doubt(
         f"{variable} is given as {unit}, which {declared.name} cannot be. Convert it, or set "

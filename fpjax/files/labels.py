@@ -31,7 +31,9 @@ _INITIALS = {"t": "tx", "s": "tx", "r": "rx", "d": "rx"}
 _FILLERS = {"id", "idx", "index", "no", "nr", "num", "number", "node", "name"}
 _PARTS = {"re": "re", "real": "re", "im": "im", "imag": "im", "imaginary": "im"}
 _WORD = re.compile(r"(?<![A-Za-z])[eg]N(?:ode)?B|[A-Z]{2,}s?(?![a-z])|[^\W\d_][^\W\d_A-Z]*|[0-9]+")
-_DECIBELS = re.compile(r"(?i:db(?:mw?|w|i)?)(?![a-z])|dB")
+_DECIBELS = re.compile(
+    r"(?i:(?:(?<![a-z])[gh]?|(?<=gain)|(?<=loss)|(?<=pl))db(?:mw?|w|i)?)(?![a-z])|dB|Db(?![a-z])"
+)
 
 
 def words(text: str) -> list[str]:
@@ -71,13 +73,16 @@ def common_axis(labels: Iterable[str]) -> str:
 def matrix_axes(corner: str, rows: list[str], columns: list[str], title: str) -> tuple[set[str], set[str]]:
     """Every axis that a matrix's corner cell, labels and title give its rows, and its columns."""
     sides = [axis_of(side) for side in re.split(r"\s*(?:[\\/|]|-+>|→| vs\.? | x )\s*", corner)]
-    if len(sides) == 1 and not sides[0] and len(words(corner)) == 2:
+    if len(sides) == 1 and not sides[0] and len(words(corner)) == 2 and not re.search("[0-9]", corner):
         sides = [axis_of(word) for word in words(corner)]
     said = [{sides[0], common_axis(rows)}, {"".join(sides[1:2]), common_axis(columns)}]
     initials = [{re.sub("[0-9_ ]", "", label).lower() for label in side} for side in (rows, columns)]
     if set.union(*initials) in ({"t", "r"}, {"s", "d"}, {"s", "r"}):
         for axes, letters in zip(said, initials, strict=True):
             axes |= {_INITIALS[letter] for letter in letters if len(letters) == 1}
+    for subscripts in re.findall(r"[\[(]\s*(\w+)(?:\]\[|[, ]+)(\w+)\s*[\])]", title):  # G(tx, rx)
+        if all(named := list(map(axis_of, subscripts))):
+            said = [axes | {axis} for axes, axis in zip(said, named, strict=True)]
     for axes, side in zip(said, ("row", "col(?:umn)?"), strict=True):
         after = rf"\b{side}s?(?: \w)?(?:\s*[:=]|\s+(?:are|is|index))\s*(?:the |an? |one )?(\w+)"
         before = rf"(\w+) (?:in|on|along|per|as|by|to a) (?:the |each )?{side}s?\b"

@@ -1,5 +1,6 @@
 """Which axis is which, when the caller has not said: what the file shows, or else each reading that fits."""
 
+import dataclasses
 import itertools
 import math
 
@@ -130,8 +131,22 @@ def labelled(variable: Variable, target: Names, keyword: str) -> Names | None:
     ends = tuple(ENDS.get(axis, axis) for axis in axes)
     if len(axes) == 2 and ends == ("tx", "rx") and "tx" not in variable.axes and "rx" not in variable.axes:
         layouts = [(ends, "if the base stations transmit"), (GAIN, "if the users do")]
-        raise doubt(f"the rows of {variable} are base stations, and it may be either link.", layouts, keyword)
+        raise doubt(
+            f"the labels of {variable} do not say who transmits: it may be either link.", layouts, keyword
+        )
     return axes
+
+
+def beside_indices(variable: Variable, others: list[Variable]) -> list[Variable]:
+    """If this is a column of a long table whose columns are separate variables, those such as tx and rx."""
+    place = variable.name.removesuffix(variable.last_name)
+    found = [
+        each
+        for each in others
+        if axis_of(each.last_name) and (each.name, each.shape) == (place + each.last_name, variable.shape)
+    ]
+    ends = {axis_of(each.last_name) for each in found} - {"batch"}
+    return found if len(ends) > 1 and sum(size > 1 for size in variable.shape) == 1 else []
 
 
 def check_not_parts(variable: Variable, array: np.ndarray, target: Names, keyword: str) -> None:
@@ -177,16 +192,23 @@ def check_no_indices(variable: Variable, array: np.ndarray, target: Names, keywo
     for count in range(leading, 1, -1):
         sizes = [len(np.unique(column)) for column in array.T[:count]]
         distinct = len(np.unique(array[:, :count].real, axis=0)) == rows > max(sizes)
-        if distinct and width - count <= 2 and (measured or math.prod(sizes) == rows):
+        full = math.prod(sizes) == rows
+        if rows == width:  # A hand-made matrix may well begin with zeros and ones.
+            distinct &= full and any((np.diff(column) >= 0).all() for column in array.T[:count].real)
+        if distinct and width - count <= 2 and (measured or full):
             raise doubt(
                 f"the first {count} columns of {variable} look like indices, not channels. Name the columns.",
                 _long_layouts(sizes, width - count, target),
                 keyword,
             )
-    top = int(width > 2 and array[0, 1] in (0, 1, 2) and bool((np.diff(array[0, 1:]) == 1).all()))
-    left = int(counts(array[top:, 0]) and len(np.unique(array[top:, 0])) > 1 + (rows == width))
-    if top or (left and rows == width):
-        left = int(left and bool((np.diff(array[top:, 0]) == 1).all()))
+
+    def run(line: np.ndarray) -> bool:
+        return len(line) > 1 and line[0] in (0, 1) and bool((np.diff(line) == 1).all())
+
+    both = run(array[0, 1:]) and run(array[1:, 0])
+    top = both or (width > 2 and run(array[0]))
+    # Where the matrices are one below another, the numbers repeat.
+    left = both or run(array[:, 0]) or (rows > width and counts(array[:, 0]) and len(set(array[:, 0])) > 1)
     if measured and (top or left):
         what = " and ".join(["row"] * top + ["column"] * left)
         subscript = f"({('2:end' if top else ':')},{('2:end' if left else ':')})"
@@ -217,6 +239,7 @@ def evident(variable: Variable, target: Names, keyword: str) -> Names:
             "tx_ant and batch, in any order, or the one word sionna or deepmimo."
         )
         raise doubt(cause, layouts, keyword)
+    layouts = layouts or fitting(dataclasses.replace(variable, axes=()), target)
     plain = [names for names, _ in layouts if "*" not in "".join(names)]
     if len(plain) == 1 and len(inner) in (2, 3):
         said = [axis for word in words(variable.name) if (axis := axis_of(word)) in GAIN and word != "to"]
@@ -229,6 +252,8 @@ def evident(variable: Variable, target: Names, keyword: str) -> Names:
         cause = f"any axis of {variable} could be the batch."
     elif plain:
         cause = f"the shape of {variable} does not show which axes are the receiver and the transmitter."
+    elif "batch" in variable.axes:
+        cause = f"the labels of {variable} show several draws, but not how each is laid out."
     else:
         cause = f"{variable} is not square, and gains need one receiver for each transmitter."
     raise doubt(cause, layouts, keyword)

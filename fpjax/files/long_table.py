@@ -11,6 +11,8 @@ from fpjax.files.errors import Doubt
 
 _ENDS = (("rx", "tx"), ("user", "bs"))
 
+_EAVESDROPPER = re.compile(r"(eve|eavesdropper)(?![a-z])", re.IGNORECASE)
+
 
 class Grid(NamedTuple):
     """The row that holds each entry, with an axis for each index column; and how labels were ordered."""
@@ -54,6 +56,20 @@ def grid(axes: Sequence[str], columns: Sequence[Sequence[object]], where: Callab
         )
     rows = np.empty(shape, int)
     rows[tuple(np.array(list(row_of)).T)] = np.arange(len(row_of))
+    named = [
+        order
+        for axis, order in zip(axes, orders, strict=True)
+        if axis != "batch" and not _are_numbered(order)
+    ]
+    nested = all(len(np.unique(np.diff(rows, axis=axis))) < 2 for axis in range(rows.ndim))
+    if named and len(set(map(tuple, named))) == len(named) and not nested:
+        raise Doubt(
+            f"labels such as {_text(named[0][0])} have no numbers, and the rows are in no regular order, so "
+            "nothing shows which belong to one link. Number them, as in tx1 and rx1."
+        )
+    for order in orders:
+        if len({bool(_EAVESDROPPER.match(str(label))) for label in order}) > 1:
+            raise Doubt("one column names both users and eavesdroppers. Give these a table of their own.")
     unusual = [
         f"{axis} in the order {', '.join(map(_text, order[:6]))}{', ...' * (len(order) > 6)}"
         for axis, order in zip(axes, orders, strict=True)
@@ -71,10 +87,12 @@ def is_count(column: object) -> bool:
 def _in_order(column: Sequence[object]) -> list[object]:
     """The distinct labels: by their numbers if those tell them apart, or else as they first appear."""
     labels = list(dict.fromkeys(column))
-    numbers = {label: tuple(_numbers(label)) for label in labels}
-    if all(numbers.values()) and len(set(numbers.values())) == len(labels):
-        labels.sort(key=numbers.__getitem__)
-    return labels
+    return sorted(labels, key=_numbers) if _are_numbered(labels) else labels
+
+
+def _are_numbered(labels: list[object]) -> bool:
+    numbers = {tuple(_numbers(label)) for label in labels}
+    return len(labels) == 1 or (() not in numbers and len(numbers) == len(labels))
 
 
 def _numbers(label: object) -> list[float]:

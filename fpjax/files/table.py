@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -24,10 +25,12 @@ _INDEX_HEADING = re.compile(r"[i-n]|col(umn)?", re.IGNORECASE)
 def table_variables(place: str, name: str, table: Rows, options: TextOptions) -> list[Variable]:
     """A matrix called `name`, or a long table's columns of values. Messages call the table `place`."""
     above, rows = _split_off_text(place, table.rows, options)
-    header = above[-1] if above and len(above[-1].cells) > 1 else None
+    header, above = _header(above)
     if header is None and options.skip_rows is None:
         header = _commented_header(table, len(rows[0].cells))
-    titles = " ".join(table.comments + [cell for row in above if row is not header for cell in row.cells])
+    beside = zip(header.cells if header else (), rows[0].cells, strict=False)
+    units = [cell for heading, cell in beside if heading.lower() in ("unit", "units")]
+    titles = " ".join([*table.comments, *(cell for row in above for cell in row.cells), *units])
 
     def numbers(columns: Sequence[int]) -> np.ndarray:
         return _numbers(place, rows, columns, table.delimiter, options)
@@ -53,6 +56,11 @@ def table_variables(place: str, name: str, table: Rows, options: TextOptions) ->
         raise FileError(
             f"{place} has no columns past the {labels} of labels. Check {option('skip_columns')}."
         )
+    repeating = [i for i in range(labels) if 1 < len({row.cells[i] for row in rows}) < len(rows)]
+    if len(repeating) > 1 and width - labels <= 2 and options.skip_columns is None:
+        raise FileError(
+            f"{place} has one value a row, and its columns of labels need headings: tx, rx or draw."
+        )
     # A header may lack the corner cell.
     corner, columns = (cells[:labels], cells[labels:width]) if len(cells) >= width else ([], cells)
     row_labels = [row.cells[labels - 1] for row in rows if labels]
@@ -67,12 +75,21 @@ def table_variables(place: str, name: str, table: Rows, options: TextOptions) ->
             return [dataclasses.replace(variable, caption=" ".join([titles, *columns]))]
 
     # A second line of headings may stand above the first, as `tx` does above 1, 2, 3.
-    upper = [cell for row in above[-2:-1] for cell in row.cells[1:] if cell]
-    said = matrix_axes("".join(corner[-1:]), row_labels, columns, titles)
+    upper = [cell for row in above[-1:] if header for cell in row.cells[1:] if cell]
+    said = matrix_axes("".join(corner[-1:]), row_labels, columns, " ".join([titles, *cells]))
     said[1].update(filter(None, map(axis_of, upper)))
     axes = headings.agreed(place, header, said, row_labels, columns)
     variable = numeric_variable(name, matrix.shape, matrix.dtype, lambda: matrix)
     return [dataclasses.replace(variable, caption=" ".join([titles, *cells, *row_labels[:1]]), axes=axes)]
+
+
+def _header(above: list[Row]) -> tuple[Row | None, list[Row]]:
+    """The headings, with those of a second line such as their units; and the lines above them."""
+    if len(above) > 1 and headings.are_telling(above[-2].cells) and not headings.are_telling(above[-1].cells):
+        pairs = itertools.zip_longest(above[-2].cells, above[-1].cells, fillvalue="")
+        cells = [first if axis_of(first) or not second else f"{first} ({second})" for first, second in pairs]
+        return Row(above[-1].line, cells), above[:-2]
+    return (above[-1], above[:-1]) if above and len(above[-1].cells) > 1 else (None, above)
 
 
 def _commented_header(table: Rows, width: int) -> Row | None:

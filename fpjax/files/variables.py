@@ -36,6 +36,8 @@ class Variable:
     load: Callable[[], np.ndarray] | None = dataclasses.field(default=None, repr=False, compare=False)
     # What the file's labels call each axis; "" where they do not say.
     axes: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    # Whether the axes were built from the labels of a long table, and so cannot be any others.
+    placed: bool = dataclasses.field(default=False, repr=False)
     # The variable that stands for this one when none is named: a link's target, or a part's complex array.
     same_as: str = dataclasses.field(default="", repr=False)
     # What a slice was cut from.
@@ -57,7 +59,7 @@ class Variable:
     @property
     def description(self) -> str:
         """All that the file calls it."""
-        return f"{self.last_name} {self.caption}"
+        return f"{(self.whole or self).name} {self.caption}"
 
     @property
     def numeric(self) -> bool:

@@ -51,6 +51,12 @@ def mat(**variables):
         ",receiver, / ,1,2 / a,1,0.3 / b,0.001,0.2",
         "# rows: transmitters, columns: receivers / 1,0.3 / 0.001,0.2",
         "Gains with transmitters in rows / 1,0.3 / 0.001,0.2",
+        "# gain[tx][rx] / 1,0.3 / 0.001,0.2",
+        "rx1,rx2 / lin,lin / 1,0.3 / 0.001,0.2",
+        ",user1,user2 / user1,1,0.001 / user2,0.3,0.2",
+        "Run 3,a,b / sample1,1,0.001 / sample2,0.3,0.2",
+        "tx,rx,gain / id,id,linear / 1,1,1 / 1,2,0.3 / 2,1,0.001 / 2,2,0.2",
+        "tx,rx,gain / carol,dave,1 / carol,bob,0.3 / alice,dave,0.001 / alice,bob,0.2",
         "# rx1 rx2 / 1 0.3 / 0.001 0.2",
         ",BS1,BS2 / UE1,1,0.001 / UE2,0.3,0.2",
         "tx,rx,gain / 1,1,1 / 1,2,0.3 / 2,1,0.001 / 2,2,0.2",
@@ -75,6 +81,11 @@ def test_labels_say_which_end_is_which(text):
         ("tx,rx,gain / 1,1,1 / ,2,0.3", "line 3: the tx is empty"),
         ("tx,rx,gain / 1,1,1 / 1,2,high / 2,1,1 / 2,2,1", "line 3, column 3"),
         ("tx,rx,re / 1,1,1", "without the other"),
+        ("tx,rx,gain / carol,bob,1 / alice,dave,2 / alice,bob,3 / carol,dave,4", "which belong to one link"),
+        ("tx,rx,gain / 1,rx1,1 / 1,eve1,2 / 2,rx1,3 / 2,eve1,4", "users and eavesdroppers"),
+        ("a,b,gain / x,x,1 / y,y,2 / x,y,3 / y,x,4", "need headings"),
+        ("tx,rx,gain,unit / 1,1,3,dB", "mentions dB"),
+        ("tx,rx,gain / ,,dB / 1,1,3", "mentions dB"),
         ("mag,phase / 1,0.3 / 2,0.2", "phases"),
         ("abs_h1,abs_h2 / 1,0.3 / 2,0.2", "amplitude"),
         ("Path loss / 80,110 / 115,90", "mentions a loss"),
@@ -92,6 +103,22 @@ def test_axes_overrule_labels_and_the_note_says_so():
     inputs = read_inputs(table("rx1,rx2 / 1,0.3 / 0.001,0.2"), "sum_rate", axes="rx,tx")
     assert_array_equal(inputs.arrays["gain"], GAIN.T)
     assert "its own labels say ?,rx" in inputs.notes[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1,1,2 / .3,.5,.1 / .2,.1,.4", "1,0,.2 / 0,1,.3 / 0,0,1.5", "1,0,0,.1 / 0,1,0,.3 / 0,0,1,.2 / 1,1,.5,1"],
+)
+def test_zeros_and_ones_are_not_taken_for_indices(text):
+    assert_array_equal(read_gain(table(text)), np.loadtxt("g.csv", delimiter=","))
+
+
+def test_a_long_table_keeps_its_axes_and_may_be_separate_variables():
+    path = table("tx,rx,gain / 1,1,1 / 1,2,0.3 / 2,1,0.001 / 2,2,0.2")
+    assert_array_equal(read_gain(path, axes="tx,rx,gain"), GAIN)
+    with pytest.raises(FileError, match="say tx,rx"):
+        read_gain(path, axes="rx,tx")
+    assert_array_equal(read_gain(mat(tx=[2, 1, 1, 2], rx=[2, 1, 2, 1], gain=[0.2, 1, 0.3, 0.001])), GAIN)
 
 
 def rows(header, cells):
