@@ -44,6 +44,7 @@ OPTIONAL = (
         Unit.NUMBER,
         "Each link's least rate in bit/s/Hz; -inf for no limit.",
         rule=rules.LOWER_LIMIT,
+        constrains=True,
         default=None,
         caption="minimum rate (bit/s/Hz)",
     ),

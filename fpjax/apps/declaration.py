@@ -64,6 +64,7 @@ class Input:
         may_be_empty: whether the first axis may have no entries. Inputs on that axis are then not needed.
         or_per: a longer axis that may stand for the last one; only its first entries count.
         remedy: advice for an array of the wrong shape.
+        constrains: whether giving it adds a constraint. Such inputs are in the order of `subject_to`.
         caption: what a figure's axis calls it, with any unit but a power's, a ratio's or an angle's. By
             default its name, with spaces.
     """
@@ -84,6 +85,7 @@ class Input:
     may_be_empty: bool = False
     or_per: str = ""
     remedy: str = ""
+    constrains: bool = False
     caption: str = ""
 
     @cached_property

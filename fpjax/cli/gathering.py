@@ -48,10 +48,9 @@ def _read(app: str, file: str, typed: dict[str, Any], take: tuple[str, ...] = ()
     try:
         return read_inputs(file, app, take=names, ignore=typed, **layout)
     except FileError as error:
-        more = f"\n{shlex.join(['fpjax', 'inspect', file])} lists the readings." * (
-            "The file holds" in str(error)
-        )
-        raise FileError(f"{error}{more and '.'}{more}") from error
+        if not error.hints:
+            raise
+        raise FileError(f"{error}. For each reading, run: fpjax inspect {shlex.quote(file)}") from error
 
 
 def _unit(kinds: dict[str, set[bool]], powers: list[str], inputs: Inputs) -> str | None:
@@ -69,11 +68,11 @@ def _unit(kinds: dict[str, set[bool]], powers: list[str], inputs: Inputs) -> str
 def _missing(names: list[str], file: str | None, text: TextOptions | None) -> click.UsageError:
     message = f"Missing {', '.join(map(flag, names))}"
     if file is not None:
-        message += f", which {file} does not hold. Set each by its flag, or name its variable with --take"
+        message += f", which {file} does not hold. Set each by its flag, or name its variable"
         numeric = [each for each in list_variables(file, text=text) if each.numeric]
         if likely := likely_variables(numeric, names):
             return click.UsageError(f"{message}: {flag('take', likely)} may be right.")
-        message += " KEY=VAR"
+        message += " with --take KEY=VAR"
     return click.UsageError(f"{message}.")
 
 

@@ -10,12 +10,16 @@ from fpjax.apps.declaration import Application
 from fpjax.cli.printing import say, show_rows
 from fpjax.cli.values import written
 from fpjax.experiments.sweeps.applications import answer
+from fpjax.experiments.sweeps.given import of_constraints
 from fpjax.experiments.sweeps.result import explain
 from fpjax.experiments.sweeps.statistics import summarise
+from fpjax.files.errors import flag
 
 Fields = dict[str, Any]
 
 _MOST_DRAWS, _MOST_ROWS = 10, 30
+# A constraint that is missed by less than this share of the worst is met, but for rounding.
+_ROUNDING = 1e-6
 
 
 def fields(application: Application, result: Any, unit: str | None) -> tuple[Fields, list[str]]:
@@ -24,8 +28,9 @@ def fields(application: Application, result: Any, unit: str | None) -> tuple[Fie
     found = {"value": None} | {name: each for name, each in vars(result).items() if each is not None}
     found["status"] = result.status.name
     found |= {name: answer(result, name) for name in ("value", *application.also) if name in found}
-    if multipliers := found.pop("multipliers"):
-        found["multipliers"] = multipliers[0]
+    for name in ("multipliers", "violations"):
+        found.pop(name, None)
+        found |= of_constraints(result, name)
     if "history" in found:
         found["history"] = result.history[..., : result.iterations.max(initial=0) + 1]
     if unit == "mW":
@@ -49,6 +54,28 @@ def show(application: Application, found: Fields, unit: str | None, spaced: bool
         _show_one(application, label, found, unit)
     elif found["value"].size:
         _show_batch(application, label, found)
+
+
+def show_missed(application: Application, found: Fields, keywords: dict[str, Any]) -> None:
+    """For the infeasible draws: which constraints the nearest point misses, where, and by how much."""
+    draws, batch = np.flatnonzero(np.ravel(found["status"]) == "infeasible"), found["value"].shape
+    arrays = [each for name, each in found.items() if name.startswith("violations")]
+    limits = [each for each in application.inputs if each.constrains and keywords.get(each.name) is not None]
+    names = [(flag(each.name), " ".join(each.axes)) for each in limits]
+    if len(names) != len(arrays):
+        names = [(f"constraint {i}", "") for i in range(len(arrays))]
+    rows = []
+    for draw in draws[: _MOST_ROWS + 1]:
+        for (name, item), array in zip(names, arrays, strict=True):
+            missed = np.ravel(array[np.unravel_index(draw, batch)])
+            for i in np.flatnonzero(missed > _ROUNDING * missed.max(initial=0)):
+                place = f"{item} {i + application.table.first}" if item else i
+                rows.append((draw, name, place, missed[i])[found["value"].size == 1 :])
+    if rows:
+        say("\nMissed at the nearest point found, each in its own unit:\n")
+        show_rows(("draw", "constraint", "at", "missed by")[-len(rows[0]) :], rows[:_MOST_ROWS])
+    if len(rows) > _MOST_ROWS:
+        say("... and more; --out FILE or --json gives them all, as violations.")
 
 
 def _show_one(application: Application, label: str, found: Fields, unit: str | None) -> None:

@@ -1,7 +1,7 @@
 """`fpjax solve`: one application on the user's own channels, once or at each point of a grid."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 import jax
@@ -18,6 +18,16 @@ from fpjax.experiments.sweeps import given
 from fpjax.experiments.sweeps.engine import reporter
 from fpjax.experiments.sweeps.exporting import write_sweep
 from fpjax.files.results import check_result_path, to_json, write_results
+
+
+class _Wanted(NamedTuple):
+    """What to make of the solutions. `compared` is the number of draws to give CVXPY too."""
+
+    as_json: bool
+    out: Path | None
+    picture: flags.Picture | None
+    baselines: bool
+    compared: int | None
 
 
 def solve(
@@ -45,7 +55,7 @@ def solve(
         loop = comparable(application.name, problem.keywords | grid)
         compared = compare_draws or loop.draws
     run = _swept if grid else _once
-    run(application, problem, as_json, out, picture, baselines is not False, compared)
+    run(application, problem, _Wanted(as_json, out, picture, baselines is not False, compared))
 
 
 def _solved(application: Application, problem: Gathered, keywords: dict[str, Any]) -> Any:
@@ -64,15 +74,8 @@ def _compared(application: Application, keywords: dict[str, Any], batch: tuple[i
     return with_cvxpy(application, keywords, batch, draws)
 
 
-def _once(
-    application: Application,
-    problem: Gathered,
-    as_json: bool,
-    out: Path | None,
-    picture: flags.Picture | None,
-    baselines: bool,
-    compared: int | None,
-) -> None:
+def _once(application: Application, problem: Gathered, wanted: _Wanted) -> None:
+    as_json, out, picture, baselines, compared = wanted
     keywords, unit = problem.keywords, problem.unit
     result = _solved(application, problem, keywords)
     fields, causes = results.fields(application, result, unit)
@@ -83,6 +86,7 @@ def _once(
         say(note, err=as_json)
     if not as_json:
         results.show(application, fields, unit, spaced=bool(problem.notes))
+        results.show_missed(application, fields, keywords)
     usable = np.isfinite(fields["value"])
     more: dict[str, Any] = {"app": application.name} | problem.about | results.summary(fields)
     if compared:
@@ -110,15 +114,8 @@ def _once(
         summaries.plot(summary, picture, as_json)
 
 
-def _swept(
-    application: Application,
-    problem: Gathered,
-    as_json: bool,
-    out: Path | None,
-    picture: flags.Picture | None,
-    baselines: bool,
-    compared: int | None,
-) -> None:
+def _swept(application: Application, problem: Gathered, wanted: _Wanted) -> None:
+    as_json, out, picture, baselines, compared = wanted
     scenario = given.given_scenario(application, problem.keywords, problem.grid, problem.unit)
     points, drawn, comparisons = scenario.points(), [], []
     with reporter(True, scenario) as report:

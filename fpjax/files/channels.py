@@ -113,6 +113,8 @@ def as_gain(
     power, meaning = as_power(variable, array, values, f"{prefix}values")
     if {"rx_ant", "tx_ant"} & set(flat(names)):
         power, meaning = power.mean(axis=(-2, -1)), f"{meaning}, averaged over the antennas"
+    if axes is None and {"user", "bs"} <= set(variable.axes):
+        meaning += ", for the downlink"
     return _reading(variable, power, names, meaning)
 
 

@@ -98,8 +98,8 @@ def _converted(
     variable: Variable, array: np.ndarray, unit: str | None, declared: Input, as_it_is: dict[str, Any]
 ) -> tuple[np.ndarray, str | None, str]:
     """The values in the library's unit, the linear unit of a power, and words that say what was done."""
-    # A table's title may speak of other columns; an attribute or a lone heading does not.
-    unit = unit or unit_in(variable.last_name) or (None if variable.axes else unit_in(variable.caption))
+    # A long table's title may speak of its other columns.
+    unit = unit or unit_in(variable.last_name) or (None if variable.placed else unit_in(variable.caption))
     kind = declared.unit
     if unit in (None, "linear") or declared.fixed or kind is Unit.INDEX:
         return array, None, ""

@@ -119,8 +119,7 @@ def labelled(variable: Variable, target: Names, keyword: str) -> Names | None:
     if not axes or "" in axes:
         return None
     if target == CHANNEL:
-        vague = {"rx", "tx"} & set(axes)
-        if "tx" in vague and "tx_ant" not in axes and "bs" not in axes:
+        if "tx" in axes and "tx_ant" not in axes and "bs" not in axes:
             user = "rx_ant" if "user" in axes else "user"
             layouts = [
                 (tuple({"rx": user, "tx": tx}.get(axis, axis) for axis in axes), f"if each tx is {what}")
@@ -129,7 +128,7 @@ def labelled(variable: Variable, target: Names, keyword: str) -> Names | None:
             raise doubt(f"the labels of {variable} do not say what a transmitter is.", layouts, keyword)
         return tuple("user" if axis == "rx" and "user" not in axes else axis for axis in axes)
     ends = tuple(ENDS.get(axis, axis) for axis in axes)
-    if len(axes) == 2 and ends == ("tx", "rx") and "tx" not in variable.axes and "rx" not in variable.axes:
+    if ends == ("tx", "rx") and not (variable.placed or set(GAIN) & set(variable.axes)):
         layouts = [(ends, "if the base stations transmit"), (GAIN, "if the users do")]
         raise doubt(
             f"the labels of {variable} do not say who transmits: it may be either link.", layouts, keyword
@@ -211,7 +210,7 @@ def check_no_indices(variable: Variable, array: np.ndarray, target: Names, keywo
     left = both or run(array[:, 0]) or (rows > width and counts(array[:, 0]) and len(set(array[:, 0])) > 1)
     if measured and (top or left):
         what = " and ".join(["row"] * top + ["column"] * left)
-        subscript = f"({('2:end' if top else ':')},{('2:end' if left else ':')})"
+        subscript = "({},{})".format(*("2:end" if skipped else ":" for skipped in (top, left)))
         raise Doubt(
             f"the first {what} of {variable} may be labels. If not, name the axes with {option(keyword)}.",
             Hint({keyword.replace("axes", "var"): variable.name + subscript}, "to leave them out"),

@@ -31,7 +31,7 @@ class Way(NamedTuple):
     inputs: Inputs
 
 
-def follow(
+def _follow(
     attempt: Callable[[Options], Found], options: Options, errors: list[FileError]
 ) -> Iterator[tuple[Options, tuple[str, ...], Found]]:
     """Each set of options that the hints lead to and that works. The dead ends are added to `errors`."""
@@ -59,13 +59,12 @@ def openings(
     path: FilePath, text: Options, stack: contextlib.ExitStack
 ) -> list[tuple[Options, tuple[str, ...], Contents]]:
     """The file, opened in each way that a doubt about its text leaves."""
-    errors: list[FileError] = []
 
     def attempt(options: Options) -> Contents:
         return stack.enter_context(open_file(path, TextOptions(**options), double=True))
 
-    found = list(follow(attempt, text, errors))
-    return found or [(text, (), attempt(text))]
+    # If nothing works, the first error is the one to raise.
+    return list(_follow(attempt, text, [])) or [(text, (), attempt(text))]
 
 
 def likely_variables(variables: list[Variable], keywords: Iterable[str]) -> dict[str, str]:
@@ -89,11 +88,10 @@ def ways(
 
     required = [each for each in application.inputs[1:] if each.default is REQUIRED and not each.is_channel]
     likely = likely_variables(contents.arrays(), (each.name for each in required))
-    for chosen, when, inputs in follow(attempt, options, errors):
-        fuller = follow(attempt, chosen | {"take": likely | chosen.get("take", {})}, []) if likely else ()
-        yield from [Way(more, when + also, read) for more, also, read in fuller] or [
-            Way(chosen, when, inputs)
-        ]
+    for chosen, when, inputs in _follow(attempt, options, errors):
+        fuller = _follow(attempt, chosen | {"take": likely | chosen.get("take", {})}, []) if likely else ()
+        found = [Way(more, when + also, read) for more, also, read in fuller]
+        yield from found or [Way(chosen, when, inputs)]
 
 
 def is_plausible(contents: Contents, application: Application, way: Way) -> bool:

@@ -54,7 +54,8 @@ class Variable:
     @property
     def last_name(self) -> str:
         """The name without a slice, and without the structs and groups around it."""
-        return re.split(r"[./](?![^(\[]*[)\]])", (self.whole or self).name)[-1]
+        # In a column's heading a slash is part of a unit.
+        return re.split(rf"[.{'/' * (not self.placed)}](?![^(\[]*[)\]])", (self.whole or self).name)[-1]
 
     @property
     def description(self) -> str:

@@ -23,16 +23,23 @@ def given_scenario(
     experiment = built_in(application)
     scenario = resolve(experiment, {}, grid, 1, keywords.get("seed", 0))
     settings = {name: value for name, value in keywords.items() if name not in grid and np.ndim(value) == 0}
+    # A scenario's powers are in mW. Bare numbers in another unit have it in their caption.
+    bare = [] if unit == "mW" else [name for name in grid if name in experiment.powers]
+    declared = application.settings()
+    captions = {name: f"{declared[name].caption or name.replace('_', ' ')} ({unit})" for name in bare if unit}
     return dataclasses.replace(
         scenario,
+        captions=scenario.captions | captions,
         label=application.label.replace("per mW", f"per {unit or 'unit of power'}"),
         settings={name: np.asarray(value).item() for name, value in settings.items()},
-        units={
-            name: each
-            for name, each in scenario.units.items()
-            if unit == "mW" or name not in experiment.powers
-        },
+        units={name: each for name, each in scenario.units.items() if name not in bare},
     )
+
+
+def of_constraints(result: Any, field: str) -> dict[str, Any]:
+    """A field that has an array for each constraint: under its own name for one, and numbered for several."""
+    arrays = vars(result).get(field, ())
+    return {field if len(arrays) == 1 else f"{field}_{i}": array for i, array in enumerate(arrays)}
 
 
 def draws_of(application: Application, keywords: Mapping[str, Any], result: Any, baselines: bool) -> Values:
@@ -42,6 +49,7 @@ def draws_of(application: Application, keywords: Mapping[str, Any], result: Any,
     found |= (
         {f"x_{i}": each for i, each in enumerate(result.x)} if isinstance(result.x, list) else {"x": result.x}
     )
+    found |= of_constraints(result, "violations")
     values = {}
     for name, output in found.items():
         # A baseline lacks the batch axes of an input that it ignores.
