@@ -52,6 +52,7 @@ def test_out_names_a_file_unless_a_run_is_saved_under_that_name(fpjax):
     assert [path.name for path in Path("new").iterdir()] == ["r.npz"]
     with np.load("new/r.npz") as saved, np.load("exported.npz") as first:
         assert saved["value"].mean(0) == pytest.approx(means) and saved["p_max_dBm"].tolist() == [0, 10, 20]
+        assert (saved["setting_noise"], saved["power_unit"]) == (0.1, "mW")
         assert set(saved["status_names"][saved["status"]].flat) == {"converged"}
         np.testing.assert_array_equal(first["x"], saved["x"][:5])
     Path("run").rename("old.mat")

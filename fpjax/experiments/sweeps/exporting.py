@@ -1,5 +1,6 @@
 """A whole sweep in one .mat, .npz, .csv or .json file: the grid, its units and every draw."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -8,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fpjax.apps.catalogue import applications
+from fpjax.apps.declaration import Unit
+from fpjax.experiments.sweeps.applications import Simulated, named
 from fpjax.experiments.sweeps.experiment import SweepError
 from fpjax.experiments.sweeps.job import Values
 from fpjax.experiments.sweeps.loading import load_points
@@ -36,11 +40,17 @@ def export(out: str | os.PathLike[str], path: str | os.PathLike[str], *, draws: 
             f"Writing {path} would need about {readable(needed)} of memory, and {readable(free)} is free. "
             "Export fewer draws."
         )
-    write_sweep(path, scenario, [*points, *saved])
+    more = {}
+    if application := applications().get(scenario.app):
+        scenario = dataclasses.replace(
+            scenario, settings=Simulated(scenario.app).in_effect(scenario.settings)
+        )
+        more = {"power_unit": "mW"} if named(application, Unit.POWER) else {}
+    write_sweep(path, scenario, [*points, *saved], more)
 
 
 def write_sweep(
-    path: str | os.PathLike[str], scenario: Scenario, points: list[Values], more: Mapping[str, Any] = {}
+    path: str | os.PathLike[str], scenario: Scenario, points: list[Values], more: Mapping[str, Any]
 ) -> None:
     """Write each point's draws. `more` describes the whole run, as the unit of its powers does."""
     suffix, draws = Path(path).suffix.lower(), len(points[0]["value"])
