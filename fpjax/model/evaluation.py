@@ -48,6 +48,9 @@ class Evaluator:
         whitened = numerics.whiten(ratio.denominator, ratio.sqrt_numerator)
         return numerics.adjoint(whitened) @ whitened
 
+    def scaled(self, node: Scaled, value: Array) -> Array:
+        return numerics.times(node.weight, value)
+
     def smallest(self, values: Array) -> Array:
         return values.min()
 
@@ -62,8 +65,8 @@ class Evaluator:
                 return node.function(self(node.argument))
             case MatrixOuter():
                 return node.function(self.matrix_ratio(node.ratio))
-            case Scaled(weight, argument):
-                return numerics.times(weight, self(argument))
+            case Scaled(argument=argument):
+                return self.scaled(node, self(argument))
             case Sum(terms):
                 return add_terms([self(term) for term in terms])
             case Total(argument):
@@ -74,6 +77,19 @@ class Evaluator:
 
 
 @full_precision()
+class _WithLimits(Evaluator):
+    """b·log(1 + p/b) and x·log x tend to zero with their weight, whatever the logarithm does."""
+
+    def scaled(self, node: Scaled, value: Array) -> Array:
+        inner = node.argument
+        while isinstance(inner, Scaled):
+            inner = inner.argument
+        if isinstance(inner, Outer) and inner.name in ("log", "log1p") and not node.sign:
+            weight, value = numerics.broadcast(node.weight, value)
+            value = jnp.where((weight == 0) & ~jnp.isfinite(value), 0, value)
+        return super().scaled(node, value)
+
+
 def evaluate(expression: Any) -> Array:
     """The array that an expression stands for; `evaluate(total(e))` is its value as an objective.
 
@@ -83,4 +99,4 @@ def evaluate(expression: Any) -> Array:
     """
     if isinstance(expression, MatrixRatio):
         return Evaluator().matrix_ratio(expression)
-    return Evaluator()(as_expression(expression))
+    return _WithLimits()(as_expression(expression))

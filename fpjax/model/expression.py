@@ -22,16 +22,17 @@ NOT_AN_ARRAY = (
 class Expression:
     """A real array built from ratios, which remembers how it was built.
 
-    Expressions add, subtract, scale by weights and compare (`>=`, `<=`) to give constraints.
+    Expressions add, subtract, scale by weights and compare (`>=`, `<=`, `==`) to give constraints.
     """
 
     __array_ufunc__ = None
 
     def __add__(self, other: Any) -> "Expression":
-        return Sum(terms_of(self) + terms_of(as_expression(other)))
+        kind = OnePlus if _is_one(other) else Sum
+        return kind(terms_of(self) + terms_of(as_expression(other)))
 
     def __radd__(self, other: Any) -> "Expression":
-        return as_expression(other) + self
+        return self + other if _is_one(other) else as_expression(other) + self
 
     def __sub__(self, other: Any) -> "Expression":
         return self + -as_expression(other)
@@ -62,6 +63,9 @@ class Expression:
             raise TypeError("Write the quotient of two expressions as fp.ratio(numerator, denominator).")
         return self * (1 / divisor)
 
+    def __rtruediv__(self, dividend: Any) -> "Expression":
+        return Outer(self, False, jnp.reciprocal, "inverse") * dividend
+
     def __pow__(self, exponent: Any) -> "Expression":
         if isinstance(exponent, Expression) or np.ndim(exponent) > 0:
             raise TypeError("The exponent of an expression must be a scalar.")
@@ -72,6 +76,18 @@ class Expression:
 
     def __ge__(self, other: Any) -> "Constraint":
         return Constraint(as_expression(other) - self)
+
+    def __eq__(self, other: Any) -> "Constraint":  # type: ignore[override]
+        if other is None or isinstance(other, str):
+            return NotImplemented
+        return Constraint(self - other, equality=True)
+
+    __hash__ = object.__hash__
+
+    def __gt__(self, other: Any) -> NoReturn:
+        raise TypeError("A strict inequality has no optimum on its edge; write >= for >, and <= for <.")
+
+    __lt__ = __gt__
 
     def _refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(NOT_AN_ARRAY)
@@ -153,6 +169,12 @@ class Sum(Expression):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class OnePlus(Sum):
+    """A sum whose last term is the number 1, so that its logarithm is known to be a rate."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Total(Expression):
     """The sum of the elements of each term."""
 
@@ -170,17 +192,36 @@ class Smallest(Expression):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """excess ≤ 0, element by element."""
+    """excess ≤ 0, or excess = 0 for an `equality`, element by element."""
 
     excess: Expression
+    equality: bool = field(default=False, metadata=_STATIC)
 
     def __bool__(self) -> bool:
         raise TypeError("A constraint has no truth value; write `a <= r <= b` as two constraints.")
 
 
+def _is_one(value: Any) -> bool:
+    return isinstance(value, int | float) and value == 1
+
+
 def terms_of(expression: Expression) -> tuple[Expression, ...]:
     """The terms of a sum, or the expression alone."""
     return expression.terms if isinstance(expression, Sum) else (expression,)
+
+
+def children(node: Any) -> tuple[Any, ...]:
+    """The parts of a node that are expressions, or the arrays of a ratio, in the order of evaluation."""
+    match node:
+        case Ratio():
+            return node.numerator, node.denominator
+        case Outer() | Scaled() | Total():
+            return (node.argument,)
+        case Sum():
+            return node.terms
+        case Smallest():
+            return node.arguments
+    return ()
 
 
 def as_real(value: Any, role: str) -> Array:

@@ -1,5 +1,6 @@
 """The modelling language: ratios and the functions that may be applied to them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,11 @@ from fpjax.model.expression import (
     Expression,
     MatrixOuter,
     MatrixRatio,
+    OnePlus,
     Outer,
     Ratio,
     Smallest,
+    Sum,
     Total,
     as_expression,
     as_real,
@@ -72,8 +75,20 @@ def log1m(r: Any) -> Expression:
 
 
 def log(r: Any) -> Expression:
-    """log r, for r > 0."""
+    """log r, for r > 0. `log(1 + r)` is `log1p(r)`."""
+    if isinstance(r, OnePlus):
+        return log1p(r.terms[0] if len(r.terms) == 2 else Sum(r.terms[:-1]))
     return Outer(as_expression(r), True, jnp.log, "log")
+
+
+def log2(r: Any) -> Expression:
+    """log₂ r, for r > 0. A rate in bits is `log2(1 + sinr)`.
+
+    >>> import fpjax as fp
+    >>> round(float(fp.evaluate(fp.log2(1 + fp.ratio(14.0, 2.0)))), 6)
+    3.0
+    """
+    return log(r) / math.log(2)
 
 
 def inverse(r: Any) -> Expression:

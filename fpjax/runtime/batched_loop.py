@@ -37,6 +37,8 @@ class Loop:
     finish: Callable[[Any], Array]
     light: bool = False
     """Whether a pass is cheap and free of inner loops, and so suits many lanes with the batch last."""
+    in_turn: bool = False
+    """Whether a pass has branches and inner loops, so that a CPU does best to take one job at a time."""
 
 
 def run(loop: Loop, record: Array, history: Array) -> tuple[Array, Array]:
@@ -48,7 +50,14 @@ def run(loop: Loop, record: Array, history: Array) -> tuple[Array, Array]:
     constants = list({id(constant): constant for group in groups for constant in group}.values())
     position = {id(constant): index for index, constant in enumerate(constants)}
     uses = [[position[id(constant)] for constant in group] for group in groups]
-    plan = _Plan(_Piece(start, uses[0]), _Piece(step, uses[1]), _Piece(finish, uses[2]), state, loop.light)
+    plan = _Plan(
+        _Piece(start, uses[0]),
+        _Piece(step, uses[1]),
+        _Piece(finish, uses[2]),
+        state,
+        loop.light,
+        loop.in_turn,
+    )
     operands = lax.stop_gradient([record, history, *map(jnp.asarray, constants)])
     return _batched(plan, (), [()] * len(constants))(*operands)
 
@@ -69,6 +78,7 @@ class _Plan:
     finish: _Piece
     state: Any
     light: bool
+    in_turn: bool
 
     @cached_property
     def one_kernel(self) -> bool:
@@ -95,6 +105,8 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
             jobs = _Jobs(shape, varies, constants)
             if plan.one_kernel:
                 results = single_kernel.attempt(partial(_in_turn, plan, jobs), *flat)
+            if not results and plan.in_turn and jax.default_backend() == "cpu":
+                results = _in_turn(plan, jobs, *flat)
             results = results or _Pool(plan, jobs).drain(*flat)
         return results[0].reshape(records.shape), results[1].reshape(history.shape)
 

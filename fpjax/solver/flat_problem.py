@@ -1,7 +1,8 @@
-"""The smooth function that the loop climbs, on the flat real view of x.
+"""A problem on the flat real view of x, and the smooth function that first-order steps climb.
 
-Without constraints it is the objective. Constraints and `smallest` enter through the augmented
-Lagrangian, which is smooth, and whose gradient at the right multipliers is that of the KKT conditions.
+Without constraints that function is the objective. With them, or with `smallest`, it is the augmented
+Lagrangian, whose gradient at the right multipliers is that of the KKT conditions. The derivatives of a
+solution and the surrogate methods' verdicts rest on that.
 
 One backward pass gives the gradient and the objective's *scale*: the largest change of the objective
 per relative change of one ratio. Residuals are relative to it, so they depend neither on units nor on
@@ -20,13 +21,13 @@ from jax import Array, lax
 
 from fpjax.model import numerics
 from fpjax.model.evaluation import Evaluator, add_terms
-from fpjax.model.expression import Expression, MatrixRatio, Plain, Total, terms_of
+from fpjax.model.expression import Constraint, Expression, MatrixRatio, Plain, Total, terms_of
 from fpjax.model.layout import Layout, cut, join
 from fpjax.model.sets.base import extent
 from fpjax.model.sets.product import ProductRegion
 
-Model = Callable[[Array], tuple[Expression, tuple[Expression, ...]]]
-"""Flat x → (the objective to maximise, expressions that must be ≤ 0)."""
+Model = Callable[[Array], tuple[Expression, tuple[Constraint, ...]]]
+"""Flat x → (the objective to maximise, the constraints)."""
 
 
 class Dual(NamedTuple):
@@ -148,12 +149,15 @@ class FlatProblem:
     ):
         self.model, self.region, self.layout, self.dtype = model, region, layout, layout.dtype
         self.eps = float(jnp.finfo(self.dtype).eps)
-        self._leaves, self._objective_leaves, plains, minima, excesses = jax.eval_shape(self._survey, x)
+        self._leaves, self._objective_leaves, plains, minima, constraints = jax.eval_shape(self._survey, x)
         self._has_plain = bool(plains)
-        self.constraint_shapes = [excess.shape for excess in excesses]
-        self.constraint_count = sum(map(math.prod, self.constraint_shapes))
+        self.constraint_shapes = [constraint.excess.shape for constraint in constraints]
+        self.constraint_sizes = [math.prod(shape) for shape in self.constraint_shapes]
+        self.constraint_count = sum(self.constraint_sizes)
         self.minimum_sizes = [minimum.size for minimum in minima]
         self.dual_count = self.constraint_count + sum(self.minimum_sizes)
+        kinds = [constraint.equality for constraint in constraints] + [False] * len(minima)
+        self.equalities = np.repeat(np.array(kinds, bool), [*self.constraint_sizes, *self.minimum_sizes])
         # Each is traced once, however many stages call it.
         self._evaluate_once = jax.jit(self._evaluate)
 
@@ -200,12 +204,12 @@ class FlatProblem:
         """A fixed feasible point in general position."""
         return self.region.sample(jnp.asarray(irregular(x.size, self.dtype)), x, self.unit)
 
-    def _survey(self, x: Array) -> tuple[list[Array], ...]:
+    def _survey(self, x: Array) -> tuple[list[Any], ...]:
         objective, constraints = self.model(x)
         survey = _Survey()
         survey(Total(objective))
         own = list(survey.leaves)
-        excesses = [survey(excess) for excess in constraints]
+        excesses = [Constraint(survey(each.excess), each.equality) for each in constraints]  # type: ignore[arg-type]
         return survey.leaves, own, survey.plains, survey.minima, excesses
 
     def _evaluate(self, x: Array, dual: Dual, reference: Array) -> Evaluation:
@@ -241,16 +245,17 @@ class FlatProblem:
         zero, empty = jnp.zeros((), self.dtype), jnp.zeros(0, self.dtype)
         multipliers, size, violation = empty, empty, zero
         if self.constraint_count:
-            rows = zip(*(self._constraint(smooth, excess) for excess in constraints), strict=True)
+            rows = zip(*(self._constraint(smooth, each.excess) for each in constraints), strict=True)
             excess, exact, size, anchored = (join(list(row)) for row in rows)
             size = jnp.where(anchored, size, jnp.maximum(size, reference[: self.constraint_count]))
             multipliers = own.multipliers + own.penalty * excess
-            active = multipliers > 0
+            equal = self.equalities[: self.constraint_count]
+            active, exact = (multipliers > 0) | equal, jnp.where(equal, jnp.abs(exact), exact)
             excess = jnp.where(active, excess, -own.multipliers / own.penalty)
             merit -= (excess * (own.multipliers + own.penalty / 2 * excess)).sum()
             multipliers = jnp.where(active | jnp.isnan(multipliers), multipliers, 0)
             merit += jnp.where(jnp.isnan(multipliers).any(), jnp.nan, 0)
-            magnitude += jnp.where(active, multipliers * size, 0).sum()
+            magnitude += jnp.where(active, jnp.abs(multipliers) * size, 0).sum()
             violation = jnp.where(exact <= 0, 0, exact / size).max()
             # A constraint with much slack is sized as it would be when active.
             size = jnp.maximum(size + jnp.minimum(exact, 0), 1e-3 * size)
@@ -275,7 +280,7 @@ class FlatProblem:
 
     def _measure_constraints(self, x: Array) -> None:
         """Sizes to fall back on where a constraint's own terms vanish, as in `x − y <= 0`."""
-        found = lax.stop_gradient(jax.vmap(self.evaluate)(jnp.stack([x, self.elsewhere(x)])))
+        found = lax.stop_gradient(lax.map(self.evaluate, jnp.stack([x, self.elsewhere(x)])))
 
         def typical(values: Array) -> Array:
             largest = jnp.where(jnp.isfinite(values), values, 0).max(0)

@@ -1,6 +1,7 @@
 """The one loop. A stage gives a start and a step; this driver counts, sets the status and batches."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from fpjax.model.layout import cut
 from fpjax.runtime import batched_loop
 from fpjax.solver.flat_problem import FlatProblem
-from fpjax.solver.solution import INFEASIBLE, MAX_ITER, RUNNING, STALLED
+from fpjax.solver.solution import MAX_ITER, RUNNING
 
 
 class Progress(NamedTuple):
@@ -25,9 +26,12 @@ class Progress(NamedTuple):
     """The largest scale of the objective met on the way."""
     x: Array
     multipliers: Array
+    inward: Array
+    """Where the model is undefined on a bound, a step of next to nothing from x to where its limit was
+    taken. It is empty for problems that never reach the interior-point method."""
 
 
-def begin(flat: FlatProblem, x: Array, status: Any = RUNNING) -> Progress:
+def begin(flat: FlatProblem, x: Array, status: Any = RUNNING, interior: bool = False) -> Progress:
     """Progress at a feasible point that has not been evaluated yet."""
     zero = jnp.zeros((), x.dtype)
     return Progress(
@@ -39,6 +43,7 @@ def begin(flat: FlatProblem, x: Array, status: Any = RUNNING) -> Progress:
         peak_scale=zero,
         x=x,
         multipliers=flat.first_multipliers(),
+        inward=jnp.zeros_like(x if interior else x[:0]),
     )
 
 
@@ -57,6 +62,8 @@ class Stage(ABC):
 
     light: bool = False
     """See `batched_loop.Loop.light`."""
+    in_turn: bool = False
+    """See `batched_loop.Loop.in_turn`."""
     limit: Any
     """The iteration at which the stage ends."""
 
@@ -99,7 +106,7 @@ def run_nested(stage: Stage, progress: Progress) -> Progress:
 
 def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Array]:
     """Run a stage to its end. Under `vmap`, finished jobs make room for waiting ones."""
-    sizes = [1] * 7 + [progress.x.size, progress.multipliers.size]
+    sizes = [1, *(field.size for field in progress)]
 
     def pack(progress: Progress) -> Array:
         fields = [progress.status == RUNNING, *progress]
@@ -116,15 +123,20 @@ def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Arr
         step=lambda state: _step(stage, state),
         finish=lambda state: pack(stage.finish(*state[1:])),
         light=stage.light,
+        in_turn=stage.in_turn,
     )
     record, history = batched_loop.run(loop, pack(progress), history)
     return unpack(record), history
 
 
-def close(progress: Progress, tol: float, eps: float) -> Progress:
-    """Give a status to jobs that ran out of iterations, and name every unmet constraint as such."""
-    status = jnp.where(progress.status == RUNNING, MAX_ITER, progress.status)
-    unmet = ((status == MAX_ITER) | (status == STALLED)) & ~(
-        progress.violation <= feasibility_tolerance(tol, eps)
-    )
-    return progress._replace(status=jnp.where(unmet, INFEASIBLE, status))
+def only(wanted: Any, work: Callable[[Progress, Array], Any], progress: Progress, history: Array) -> Any:
+    """`work(progress, history)` for a job that is wanted. Another costs nothing, and stays as it is."""
+    if isinstance(wanted, bool):
+        return work(progress, history) if wanted else (progress, history)
+    done, history = work(progress._replace(status=jnp.where(wanted, progress.status, MAX_ITER)), history)
+    return select(wanted, done, progress), history
+
+
+def close(progress: Progress) -> Progress:
+    """Give a status to a job that ran out of iterations."""
+    return progress._replace(status=jnp.where(progress.status == RUNNING, MAX_ITER, progress.status))

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -22,7 +22,10 @@ _MESSAGES = {
         "The objective or its gradient is not finite at the start. Look for NaN in the data or a "
         "denominator that is not positive, or start elsewhere; fp.check names the term."
     ),
-    "infeasible": "No point that meets the constraints was found; relax them, or try more starts.",
+    "infeasible": (
+        "No point that meets the constraints was found, from this start or from three others. `violations` "
+        "shows which are missed at the nearest; relax those, or try more starts."
+    ),
     "invalid_input": (
         "The data of this draw is not valid: a NaN, a negative gain or weight, a noise power that is not "
         "positive, or an empty set."
@@ -123,7 +126,8 @@ class Solution:
         history: with `history=True`, the objective at iterations 0 to `max_iter`; the last value
             repeats once the solve has ended. Otherwise None.
         multipliers: for each constraint of `subject_to`, how much the objective improves per unit by
-            which the constraint is relaxed.
+            which the constraint is relaxed; for an equality, per unit by which its right side rises.
+        violations: for each constraint, by how much each element is missed at x, in its own unit.
     """
 
     x: Any
@@ -134,3 +138,4 @@ class Solution:
     residual: Array
     history: Array | None
     multipliers: tuple[Array, ...]
+    violations: tuple[Array, ...] = field(default=(), kw_only=True)

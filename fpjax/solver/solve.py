@@ -1,17 +1,18 @@
 """One problem from start to `Solution`: choose the stages, run them from each start, attach derivatives."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Constraint, Expression, as_expression
 from fpjax.model.layout import Layout, cut
 from fpjax.model.sets.product import bind
-from fpjax.solver import loop
+from fpjax.solver import loop, steep_edges
 from fpjax.solver import starts as starting
 from fpjax.solver.checks.discrete import disown
 from fpjax.solver.checks.history_size import check_history_size
@@ -21,7 +22,9 @@ from fpjax.solver.loop import Progress, Stage
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINITE, RUNNING, Solution, Status
 from fpjax.solver.stages import rounding_error
-from fpjax.solver.stages.minorize import Minorize, finisher
+from fpjax.solver.stages.interior import InteriorPoint
+from fpjax.solver.stages.minorize import Minorize
+from fpjax.solver.stages.quasi_newton import QuasiNewton
 from fpjax.solver.stages.spectral import Spectral
 from fpjax.solver.starts import Starts
 
@@ -29,20 +32,20 @@ SPECTRAL_PASSES = 300
 """The most passes of the cheap stage before a draw counts as ill-conditioned."""
 
 
-def constraints_of(returned: Any) -> tuple[Expression, ...]:
-    """The excesses of what `subject_to` returned."""
+def constraints_of(returned: Any) -> tuple[Constraint, ...]:
+    """What `subject_to` returned, as a tuple."""
     listed = returned if isinstance(returned, list | tuple) else [] if returned is None else [returned]
     for index, constraint in enumerate(listed):
         if not isinstance(constraint, Constraint):
             raise TypeError(
-                f"subject_to: item {index} is not a constraint. Compare an expression with >= or <=; for a "
-                "plain array write fp.plain(array) <= bound, or fp.total(array) <= bound for its sum."
+                f"subject_to: item {index} is not a constraint. Compare an expression with >=, <= or ==; for "
+                "a plain array write fp.plain(array) <= bound, or fp.total(array) <= bound for its sum."
             )
-    return tuple(constraint.excess for constraint in listed)
+    return tuple(listed)
 
 
 def _model(problem: Problem, objective: Callable[[Any], Any], layout: Layout) -> Model:
-    def model(point: Array) -> tuple[Expression, tuple[Expression, ...]]:
+    def model(point: Array) -> tuple[Expression, tuple[Constraint, ...]]:
         x = layout.unflatten(point)
         expression = as_expression(objective(x))
         constraints = constraints_of(problem.subject_to(x)) if problem.subject_to else ()
@@ -62,27 +65,37 @@ def flatten_problem(problem: Problem, x0: Any, dtype: Any) -> tuple[FlatProblem,
     return FlatProblem(_model(problem, problem.objective, layout), region, layout, x), x
 
 
-def _stages(problem: Problem, flat: FlatProblem, options: Options) -> list[Stage]:
-    tol, limit, layout = options.tolerance(flat.dtype), options.limit(), flat.layout
+def _minorize(problem: Problem, flat: FlatProblem, options: Options, interior: Any) -> Stage:
+    """The method's surrogate steps. The default method takes one, if it has an inner solver to try."""
+    layout, step, named = flat.layout, problem.step, options.method != "accelerated"
+    method, limit = (options.method, options.limit()) if named else ("direct", min(1, options.limit()))
+    closed_form = None
+    if step is not None and options.inner == "projected_gradient":
 
-    def minorize(method: str, limit: int) -> Stage:
-        model, step = _model(problem, problem.rewritten or problem.objective, layout), problem.step
-        closed_form = None
-        if step is not None and options.inner == "projected_gradient":
+        def closed_form(x: Array) -> Array:
+            return flat.region.project(layout.flatten(step(layout.unflatten(x))), jnp.ones_like(x))
 
-            def closed_form(x: Array) -> Array:
-                return flat.region.project(layout.flatten(step(layout.unflatten(x))), jnp.ones_like(x))
+    model = _model(problem, problem.rewritten or problem.objective, layout)
+    tol = options.tolerance(flat.dtype)
+    return Minorize(flat, tol, limit, model, method, options.inner, closed_form, interior)
 
-        return Minorize(flat, tol, limit, model, method, options.inner, closed_form)
 
-    if options.method != "accelerated":
-        return [minorize(options.method, limit)]
-    stages = [] if options.inner == "projected_gradient" else [minorize("direct", min(1, limit))]
-    if problem.first_stage is not None:
-        stages.append(problem.first_stage(flat, options))
-    elif not flat.dual_count and flat.region.sized:
-        stages.append(Spectral(flat, tol, min(100 + 8 * layout.size, SPECTRAL_PASSES, limit)))
-    return [stage for stage in stages if stage is not None] + [finisher(flat, tol, limit)]
+def _ascend(
+    problem: Problem, flat: FlatProblem, options: Options, progress: Progress, history: Array
+) -> tuple[Progress, Array]:
+    """The projected stages, for a problem that its set alone limits."""
+    tol, limit = options.tolerance(flat.dtype), options.limit()
+    if options.method == "accelerated":
+        first = problem.first_stage and problem.first_stage(flat, options)
+        if problem.first_stage is None and flat.region.sized:
+            first = Spectral(flat, tol, min(100 + 8 * flat.layout.size, SPECTRAL_PASSES, limit))
+        if first:
+            progress, history = loop.run(first, progress, history)
+        if flat.dtype == jnp.float64:
+            return loop.run(QuasiNewton(flat, tol, limit), progress, history)
+    if flat.dtype == jnp.float64:
+        return progress, history
+    return rounding_error.finish(flat, tol, limit, progress, history)
 
 
 def _search(
@@ -90,22 +103,27 @@ def _search(
 ) -> tuple[Progress, Array]:
     tol, region = options.tolerance(flat.dtype), flat.region
     check_history_size(options, len(points), flat.dtype)
+    interior: Any = bool(flat.dual_count)
+    if not interior and steep_edges.possible(flat):
+        interior = lax.stop_gradient(steep_edges.present(flat, points[0]))
 
     def begin(point: Array) -> tuple[Progress, Array]:
         status = jnp.where(
             region.feasible, jnp.where(jnp.isfinite(point).all(), RUNNING, INVALID_INPUT), INFEASIBLE
         )
-        progress = loop.begin(flat, point, jnp.where(problem.valid & region.valid, status, INVALID_INPUT))
-        return progress, jnp.zeros(options.limit() + 1 if options.history else 0, flat.dtype)
+        status = jnp.where(problem.valid & region.valid, status, INVALID_INPUT)
+        history = jnp.zeros(options.limit() + 1 if options.history else 0, flat.dtype)
+        return loop.begin(flat, point, status, interior is not False), history
 
-    def finish(progress: Progress, history: Array) -> tuple[Progress, Array]:
-        stages = _stages(problem, flat, options)
-        doubted = flat.dtype != jnp.float64 and not flat.dual_count
-        for stage in stages[:-1] if doubted and options.method == "accelerated" else stages:
-            progress, history = loop.run(stage, progress, history)
-        if doubted:
-            progress, history = rounding_error.finish(flat, tol, options.limit(), progress, history)
-        return loop.close(progress, tol, flat.eps), history
+    def inside(progress: Progress, history: Array) -> tuple[Progress, Array]:
+        return loop.run(InteriorPoint(flat, tol, options.limit()), progress, history)
+
+    def finish(*job: Any) -> tuple[Progress, Array]:
+        if options.method != "accelerated" or options.inner != "projected_gradient":
+            job = loop.run(_minorize(problem, flat, options, interior), *job)
+        job = loop.only(interior, inside, *job)
+        progress, history = loop.only(interior ^ True, partial(_ascend, problem, flat, options), *job)
+        return loop.close(progress), history
 
     if len(points) == 1:
         return finish(*begin(points[0]))
@@ -114,12 +132,17 @@ def _search(
         starts.screen
         and starts.screen[1] < len(points)
         and options.method == "accelerated"
-        and not flat.dual_count
+        and interior is False
     ):
         passes, keep = starts.screen
         glance = Spectral(flat, tol, min(passes, options.limit()))
         runs = starting.leaders(*jax.vmap(lambda *run: loop.run(glance, *run))(*runs), keep)
-    return starting.best(*jax.vmap(finish)(*runs), tol)
+    return starting.best(*jax.vmap(finish)(*runs), tol, 100 * loop.feasibility_tolerance(tol, flat.eps))
+
+
+def _missed(constraint: Constraint) -> Array:
+    excess = evaluate(constraint.excess)
+    return jnp.abs(excess) if constraint.equality else jnp.maximum(excess, 0)
 
 
 def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Starts | None = None) -> Solution:
@@ -140,8 +163,8 @@ def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Start
     sign = 1 if problem.maximize else -1
     if options.history:
         history = sign * jnp.where(jnp.arange(history.size) < progress.iterations, history, progress.value)
-    shapes = flat.constraint_shapes
-    parts = cut(multipliers[: flat.constraint_count], [math.prod(shape) for shape in shapes])
+    parts = cut(multipliers[: flat.constraint_count], flat.constraint_sizes)
+    shapes, constraints = flat.constraint_shapes, flat.model(x + progress.inward)[1] if parts else ()
     return Solution(
         x=flat.layout.unflatten(x),
         value=sign * value,
@@ -151,4 +174,5 @@ def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Start
         residual=progress.residual,
         history=history if options.history else None,
         multipliers=tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)),
+        violations=tuple(_missed(constraint).astype(flat.dtype) for constraint in constraints),
     )

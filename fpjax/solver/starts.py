@@ -80,9 +80,9 @@ def leaders(progress: Progress, history: Array, keep: int) -> tuple[Progress, Ar
     return _take((progress, history), jnp.stack(chosen))
 
 
-def best(progress: Progress, history: Array, tol: float) -> tuple[Progress, Array]:
+def best(progress: Progress, history: Array, tol: float, allowed: float) -> tuple[Progress, Array]:
     """The best feasible run, or else the least infeasible. Among near ties, one that converged."""
-    feasible = progress.status != INFEASIBLE
+    feasible = (progress.status != INFEASIBLE) & ~(progress.violation > allowed)
     value = jnp.where(feasible, _usable_value(progress), -jnp.inf)
     near = value >= value.max() - tol * jnp.abs(value.max())
     settled = near & (progress.status == CONVERGED)

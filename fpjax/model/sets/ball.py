@@ -9,7 +9,7 @@ from jax import Array
 from fpjax.model.layout import Layout
 from fpjax.model.numerics import floor_of, norm
 from fpjax.model.sets import base
-from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.base import Face, Local, Outline, Region, Set
 from fpjax.model.sets.groups import Axis, Rows
 
 
@@ -91,6 +91,21 @@ class BallRegion(Region):
             return self.rows.scatter(rows - self._dot(normal, rows) * normal)
 
         return Face(tangent, tangent)
+
+    def outline(self) -> Outline:
+        def filled(x: Array) -> Array:
+            shares = self.rows.gather(x) / self.width
+            return self._dot(shares, shares)
+
+        def pull_in(x: Array, most: Array, tight: Array) -> Array:
+            limit, share = 1 + 2 * most[:, None], filled(x)
+            return x * self.rows.scatter(
+                jnp.where(tight[:, None] | (share > limit), jnp.sqrt(limit / share), 1)
+            )
+
+        return Outline(
+            reach=self.rows.scatter(self.radius), rows=lambda x: (filled(x)[:, 0] - 1) / 2, pull_in=pull_in
+        )
 
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
         rows = self.rows.gather(jax.scipy.special.ndtri(uniform))

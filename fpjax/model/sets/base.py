@@ -49,6 +49,23 @@ class Face(NamedTuple):
     """Shortens a change of the step, along the face, where projecting it would spoil the ascent."""
 
 
+class Outline(NamedTuple):
+    """A region as bounds and smooth rows, which is how an interior point sees it."""
+
+    lo: Array | None = None
+    hi: Array | None = None
+    reach: Any = np.inf
+    """How far each coordinate can move, or more."""
+    rows: Callable[[Array], Array] | None = None
+    """x → numbers that must be at most zero. They are relative to the region's size, if it has one."""
+    equal: Any = False
+    """Which rows must be exactly zero."""
+    pull_in: Callable[[Array, Array, Array], Array] | None = None
+    """(x, most, tight) → x scaled so that no row exceeds `most`; equalities hold, and tight rows reach it."""
+    exact: bool = True
+    """False if the region is known only through its projection."""
+
+
 class Region(ABC):
     """A set on flat real vectors.
 
@@ -75,6 +92,9 @@ class Region(ABC):
     @abstractmethod
     def face(self, x: Array, target: Array, metric: Array) -> Face:
         """The face on which the step from x to `target` lands when projected."""
+
+    def outline(self) -> Outline:
+        return Outline(exact=False)
 
     @abstractmethod
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 
 from fpjax.model.layout import Layout, join
 from fpjax.model.sets import base
-from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.base import Face, Local, Outline, Region, Set
 from fpjax.runtime.tracing import is_traced
 
 
@@ -106,6 +106,9 @@ class BoxRegion(Region):
             return jnp.where(free, vector, 0)
 
         return Face(mask, mask)
+
+    def outline(self) -> Outline:
+        return Outline(self.lo, self.hi, self.hi - self.lo)
 
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
         width = self.hi - self.lo

@@ -10,7 +10,7 @@ from jax import Array, lax
 from fpjax.model.layout import Layout
 from fpjax.model.sets import base
 from fpjax.model.sets.active_set import ROUNDING, Active, Limits, search
-from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.base import Face, Local, Outline, Region, Set
 from fpjax.model.sets.box import BoxRegion, flat_bound
 from fpjax.runtime.tracing import full_precision
 
@@ -178,6 +178,12 @@ class PolytopeRegion(Region):
             return bend * jnp.clip(jnp.where(blocks, room / rate, 1).min(), 0, 1)
 
         return Face(lambda move: along(move / unit) * unit, lambda slope: along(slope * unit) / unit, trim)
+
+    def outline(self) -> Outline:
+        rows, lower, upper = self.fixed
+        most, (lo, hi) = upper[: self.count], (side[self.count :] for side in (lower, upper))
+        reach = jnp.where(lo < hi, jnp.maximum(jnp.abs(self.lo), jnp.abs(self.hi)), 0)
+        return Outline(lo, hi, reach, lambda x: rows @ x - most, lower[: self.count] == most)
 
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
         drawn = BoxRegion(self.lo, self.hi).sample(uniform, x, unit)

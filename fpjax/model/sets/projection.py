@@ -9,7 +9,7 @@ from jax import Array
 
 from fpjax.model.layout import Layout
 from fpjax.model.sets import base
-from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.base import Face, Local, Outline, Region, Set
 
 
 class Projection(Set):
@@ -51,6 +51,9 @@ class FreeRegion(Region):
     def face(self, x: Array, target: Array, metric: Array) -> Face:
         return Face(lambda vector: vector, lambda vector: vector)
 
+    def outline(self) -> Outline:
+        return Outline()
+
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
         return base.scatter_around(uniform, x, unit)
 
@@ -61,6 +64,9 @@ class ProjectionRegion(FreeRegion):
 
     def project(self, point: Array, metric: Array) -> Array:
         return self.nearest(point)
+
+    def outline(self) -> Outline:
+        return Outline(exact=False)
 
     def _probe(self, x: Array, unit: Array) -> Array:
         """The set may be far smaller than the objective's own length, so x itself sets the probe."""

@@ -8,7 +8,7 @@ from jax import Array
 from fpjax.model.layout import Layout
 from fpjax.model.numerics import project_simplex
 from fpjax.model.sets import base
-from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.base import Face, Local, Outline, Region, Set
 from fpjax.model.sets.groups import Axis, Rows
 
 
@@ -92,6 +92,19 @@ class SharedRegion(Region):
             return self.rows.scatter(jnp.where(free, rows - _sum(weight * rows), 0))
 
         return Face(tangent, cotangent)
+
+    def outline(self) -> Outline:
+        def filled(x: Array) -> Array:
+            share = _sum(self.rows.gather(x)) / jnp.where(self.total > 0, self.total, 1)
+            return jnp.where(self.total > 0, share, 1) if self.spend_all else share
+
+        def pull_in(x: Array, most: Array, tight: Array) -> Array:
+            rows, limit = self.rows.gather(x), self.total * (1 if self.spend_all else 1 + most[:, None])
+            scaled = (self.spend_all | tight[:, None] | (_sum(rows) > limit)) & (_sum(rows) > 0)
+            return self.rows.scatter(jnp.where(scaled, rows / _sum(rows) * limit, rows))
+
+        reach = self.rows.scatter(self.total)
+        return Outline(0 * reach, None, reach, lambda x: filled(x)[:, 0] - 1, self.spend_all, pull_in)
 
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
         rows = -jnp.log(self.rows.gather(uniform))

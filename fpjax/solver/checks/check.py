@@ -119,17 +119,22 @@ def check(
         return Report([Finding("empty_set", "over", (), message, x0)], 0)
     named: list[Assumption] = []
 
+    def constraints(x: Any) -> tuple[Any, ...]:
+        return constraints_of(subject_to(x, args)) if subject_to else ()
+
     def model(point: Array) -> list[Any]:
         x = layout.unflatten(point)
         return [
             Total(as_expression(fn(x, args))),
-            *(constraints_of(subject_to(x, args)) if subject_to else ()),
+            *(each.excess for each in constraints(x)),
         ]
 
     def assumptions(ends: Array) -> Iterator[Assumption]:
         trios = zip(model(ends[0]), model(ends.mean(0)), model(ends[1]), strict=True)
         for index, nodes in enumerate(trios):
             place, side = (f"constraint {index}", -1) if index else ("objective", 1 if maximize else -1)
+            if index and constraints(layout.unflatten(ends[0]))[index - 1].equality:
+                side = 0  # No surrogate bounds an equality, so its curvature is no fault.
             for name, term in terms(Points(*nodes), place):
                 yield from of_term(term, name, jnp.asarray(side))
 

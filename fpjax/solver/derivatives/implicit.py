@@ -144,6 +144,7 @@ class _Map:
         converged = progress.status == CONVERGED
         move = self.method.solve(system, jnp.where(converged, defect, 0), False, eps**0.6)
         moved = self.project(data, frame, point + move * frame.units)
+        moved = jnp.where(moved == 0, point * (jnp.abs(point) < eps**2 * frame.units), moved)
         trusted = converged & (jnp.abs(move).max() < LONGEST_NEWTON_STEP)
         if not self.method.shifted:
             return jnp.where(trusted, moved, point), frame, least
@@ -230,7 +231,8 @@ def _solution_jvp(fixed: _Map, primals: tuple[Any, ...], tangents: tuple[Any, ..
     found, value = _solution(fixed, *primals)
     polish = partial(fixed.polish, *lax.stop_gradient((data, progress)))
     still = lax.stop_gradient(found)
-    polished, frame, shift = chunked_vmap.call(polish, still, fixed.method.work)
+    inward = jnp.pad(lax.stop_gradient(progress.inward), (0, still.size - progress.inward.size))
+    polished, frame, shift = chunked_vmap.call(polish, still + inward, fixed.method.work)
     point = polished + (found - still)
 
     _, gradient, _ = fixed.merit(data, frame, point)

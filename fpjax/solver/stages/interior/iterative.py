@@ -1,0 +1,187 @@
+"""Newton's equations for thousands of variables, by preconditioned conjugate gradients.
+
+Only products with the Hessian are needed. What makes the matrix ill-conditioned is Jᵀ·diag(Σ)·J, and the
+preconditioner has that exactly: rows that touch few variables go into a base that is diagonal, grouped or
+banded, and the others are added by Woodbury's identity. The Hessian enters the base as an estimate of its
+diagonal, or whole if it is banded too, as along a path.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from fpjax.solver.stages.interior.dense import Accuracy, Equations, Operator
+from fpjax.solver.stages.interior.program import Program
+from fpjax.solver.stages.interior.structure import Band, Structure
+
+PROBES = 4
+MOST_PASSES = 400
+
+
+class SplitJacobian(NamedTuple):
+    wide: Array
+    """[row, z] for the rows that touch many variables."""
+    packed: Array
+    """[colour, z]: the sum of the other rows of each colour, which share no variable."""
+    structure: Structure
+
+    def push_narrow(self, step: Array) -> Array:
+        return jnp.append((self.packed * step[None]).ravel(), 0)[self.structure.places].sum(1)
+
+    def pull_narrow(self, multipliers: Array) -> Array:
+        return (self.packed * jnp.append(multipliers, 0)[self.structure.owners]).sum(0)
+
+    def push(self, step: Array) -> Array:
+        both = jnp.concatenate([self.wide @ step, self.push_narrow(step)])
+        return both[np.argsort(np.concatenate([self.structure.wide, self.structure.narrow]))]
+
+    def pull(self, multipliers: Array) -> Array:
+        return multipliers[self.structure.wide] @ self.wide + self.pull_narrow(
+            multipliers[self.structure.narrow]
+        )
+
+    def absolute(self) -> "SplitJacobian":
+        return self._replace(wide=jnp.abs(self.wide), packed=jnp.abs(self.packed))
+
+    def over(self, sizes: Array) -> "SplitJacobian":
+        of_narrow = jnp.append(sizes[self.structure.narrow], 1)[self.structure.owners]
+        return self._replace(
+            wide=self.wide / sizes[self.structure.wide, None], packed=self.packed / of_narrow
+        )
+
+
+def _inverse_factor(matrix: Array) -> Array:
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def _factor_band(band: Band, product: Operator, dtype: Any) -> tuple[Array, Array]:
+    """Block Cholesky of the matrix that `product` multiplies by: inverse pivots, and the blocks below."""
+    probes = jnp.append(jax.vmap(product)(jnp.asarray(band.seeds, dtype)).ravel(), jnp.arange(2, dtype=dtype))
+
+    def eliminate(before: Array, blocks: Array) -> tuple[Array, tuple[Array, Array]]:
+        below = blocks[1] @ before.T
+        inverse = _inverse_factor(blocks[0] - below @ below.T)
+        return inverse, (inverse, below)
+
+    return lax.scan(eliminate, jnp.zeros(band.blocks.shape[2:], dtype), probes[band.blocks])[1]
+
+
+def _solve_band(band: Band, factor: tuple[Array, Array], right: Array) -> Array:
+    def forward(before: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+        inverse, below, part = block
+        return (found := inverse @ (part - below @ before)), found
+
+    def backward(carried: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+        inverse, below, part = block
+        return (found := (part - carried) @ inverse) @ below, found
+
+    count, size = factor[0].shape[:2]
+    parts = jnp.pad(right[band.order], (0, count * size - right.size)).reshape(count, size)
+    parts = lax.scan(forward, 0 * parts[0], (*factor, parts))[1]
+    return lax.scan(backward, 0 * parts[0], (*factor, parts), reverse=True)[1].ravel()[np.argsort(band.order)]
+
+
+class Iterative:
+    def __init__(self, structure: Structure, program: Program) -> None:
+        self.structure, self.blocks, self.bounded = structure, program.blocks, program.bounded.any(0)
+        self.levels = np.arange(program.size) >= program.variables
+
+    def derivatives(self, function: Callable[[Array], Any], z: Array, width: Array) -> tuple[Array, Any]:
+        pull, structure = jax.vjp(function, z)[1], self.structure
+
+        def one(group: Array) -> Array:
+            return pull(((group < 0).astype(z.dtype), (structure.groups == group).astype(z.dtype)))[0] * width
+
+        count = len(structure.wide)
+        rows = lax.map(one, jnp.arange(-1, count + len(structure.owners), dtype=jnp.int32))
+        return rows[0], SplitJacobian(rows[1 : 1 + count], rows[1 + count :], structure)
+
+    def _diagonal(self, equations: Equations) -> Array:
+        """The norms of the Hessian's rows, in the scale that the last estimate gives.
+
+        Where the probes disagree and no bound says otherwise, a leaf gets one value: noise would break up
+        the cluster of equal eigenvalues that a power cost has.
+        """
+        signs = np.random.default_rng(0).choice([-1, 1], (PROBES, sum(self.blocks)))
+        guess = equations.curvature + equations.diagonal + 1e-6 * equations.scale
+        probes = signs.astype(guess.dtype) * lax.rsqrt(guess / equations.scale)[None]
+        each = jax.vmap(equations.hessian)(probes) / probes / equations.scale
+        squares = (each**2).mean(0) + jnp.finfo(guess.dtype).eps ** 2
+        own, trust = jnp.log(squares) / 2, jnp.where(self.bounded, 1, (each.mean(0) ** 2 / squares) ** 16)
+        parts = jnp.split(own, np.cumsum(self.blocks)[:-1])
+        shared = jnp.concatenate([jnp.full_like(part, part.mean()) for part in parts])
+        return jnp.exp(shared + trust * (own - shared)) * equations.scale
+
+    def _base(self, jacobian: SplitJacobian, base: Any, right: Array) -> Array:
+        if self.structure.band:
+            return _solve_band(self.structure.band, base, right)
+        inverse, shares = base
+        return inverse * (right - jacobian.pull_narrow(shares * jacobian.push_narrow(inverse * right)))
+
+    def estimate(self, jacobian: SplitJacobian, factor: Any, right: Array) -> Array:
+        base, solved, inverse = factor
+        first = self._base(jacobian, base, right)
+        return first - ((inverse @ (solved @ right)) @ inverse) @ solved if len(solved) else first
+
+    def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> tuple[Array, Any, Array]:
+        jacobian, band, dtype = equations.jacobian, self.structure.band, right.dtype
+        weights, curvature = equations.weights[self.structure.narrow], self._diagonal(equations)
+        whole = band is not None and band.holds_hessian
+        # Woodbury's identity cancels badly on a variable that only the wide rows hold in place.
+        loose = (curvature + equations.diagonal < 1e-6 * equations.scale) | self.levels
+        added = (0 if whole else curvature) + jnp.where(
+            loose, jnp.where(self.levels, 0.1, 1e-6) * equations.scale, 0
+        )
+        diagonal = equations.diagonal + added
+
+        def banded(vector: Array) -> Array:
+            product = diagonal * vector + jacobian.pull_narrow(weights * jacobian.push_narrow(vector))
+            return product + equations.hessian(vector) if whole else product
+
+        if band:
+            base: Any = _factor_band(band, banded, dtype)
+        else:
+            heavy = jacobian._replace(packed=jacobian.packed**2).push_narrow(1 / diagonal)
+            base = 1 / diagonal, 1 / (1 / weights + heavy)
+        solved = jax.vmap(lambda row: self._base(jacobian, base, row))(jacobian.wide)
+        small = solved @ jacobian.wide.T + jnp.diag(1 / equations.weights[self.structure.wide])
+        small += jnp.diag(jnp.diagonal(small)) * 16 * jnp.finfo(dtype).eps
+        factor = base, solved, _inverse_factor(small) if len(small) else small
+
+        def rest(vector: Array) -> Array:
+            """The matrix less the preconditioner."""
+            return -added * vector if whole else equations.hessian(vector) - added * vector
+
+        step = _conjugate_gradients(rest, lambda v: self.estimate(jacobian, factor, v), right, accuracy)
+        return step, factor, curvature
+
+
+def _conjugate_gradients(rest: Operator, precondition: Operator, right: Array, accuracy: Accuracy) -> Array:
+    """Solve (P + rest)·step = right. P·direction comes by recurrence, so P's large entries are never summed.
+
+    The answer is NaN if the matrix shows negative curvature before the step is of any use.
+    """
+
+    def one_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, passes, step, residual, direction, image, before, gain = state
+        scaled = precondition(residual)
+        energy = residual @ scaled
+        direction, image = scaled + energy / before * direction, residual + energy / before * image
+        pushed = image + rest(direction)
+        length = energy / (direction @ pushed)
+        curved = (length > 0) & (length < jnp.inf)
+        step = jnp.where(curved, step + length * direction, step)
+        first = jnp.where(passes == 0, energy, gain)
+        step = jnp.where(curved | (energy <= 1e-2 * first), step, jnp.nan)
+        going = curved & (energy > jnp.minimum(accuracy[0] * first, accuracy[1])) & (passes < MOST_PASSES)
+        return going, passes + 1, step, residual - length * pushed, direction, image, energy, first
+
+    zero, one = jnp.zeros_like(right), jnp.ones((), right.dtype)
+    state: Any = jnp.array(True), jnp.int32(0), zero, right, zero, zero, one, one
+    return lax.while_loop(lambda state: state[0], one_pass, state)[2]

@@ -1,0 +1,49 @@
+"""From the last interior point to an answer: in the set, and exactly on the bounds that hold it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fpjax.model.numerics import floor_of
+from fpjax.solver.loop import Progress
+from fpjax.solver.solution import CONVERGED
+from fpjax.solver.stages.interior.program import Program
+from fpjax.solver.stages.interior.run import Run
+from fpjax.solver.stages.interior.view import View, violation_of
+
+
+def closeness(program: Program, run: Run, view: View) -> Array:
+    """[side, z]: the gap to each bound that matters to its coordinate, and infinity for the others.
+
+    A power of 1e-9 may be the optimum at high SNR. There the model's own terms hold it, and not the bound.
+    """
+    model = view.jacobian.absolute().pull(jnp.abs(run.multipliers))[None] + run.curvature[None] * view.near
+    matters = program.bounded & (run.bound_multipliers * run.width[None] > 1e-6 * model)
+    return jnp.where(matters, view.near, jnp.inf)
+
+
+def land(
+    program: Program, progress: Progress, run: Run, near: Array, sizes: Array, loss: Array, allowed: float
+) -> Progress:
+    """Try to put the nearest coordinates on their bounds; then fewer; then none.
+
+    A model such as b·log(1 + p/b) is undefined on its edge, so its value is the limit from inside.
+    """
+    eps, z = program.flat.eps, jnp.pad(progress.x, (0, program.levels))
+    converged = progress.status == CONVERGED
+    thresholds = jnp.array([3 * eps**0.35, eps**0.5, 0], program.dtype)
+
+    def attempt(state: tuple[Array, Array, Progress]) -> tuple[Array, Array, Progress]:
+        index, _, _ = state
+        threshold = jnp.where(converged, thresholds[index], 0)
+        point, inward = z, jnp.zeros_like(z)
+        for bound, gap in zip(program.bounds, near, strict=True):
+            point = jnp.where(gap < threshold, bound, point)
+            inward = jnp.where((gap < threshold) & (bound == 0), z * floor_of(z.dtype) ** 0.4, inward)
+        point = program.onto_set(point, point + 100 * (point - z), jnp.where(threshold > 0, eps**0.5, 0))
+        at = program.values(point + inward, run.form)
+        violation = violation_of(program, at, sizes)
+        kept = (threshold == 0) | ((at.value >= progress.value - loss) & (violation <= allowed))
+        x, inward = (each[: program.variables] for each in (point, inward))
+        return index + 1, kept, progress._replace(x=x, inward=inward, value=at.value, violation=violation)
+
+    return lax.while_loop(lambda state: ~state[1], attempt, (jnp.int32(0), jnp.array(False), progress))[2]

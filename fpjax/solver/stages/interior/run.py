@@ -1,0 +1,89 @@
+"""The state of one run of the interior-point method, and how a run begins."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fpjax.solver.flat_problem import irregular
+from fpjax.solver.stages.interior.program import Form, Program
+
+SLOWEST_PACE = 0.2
+
+
+class Schedule(NamedTuple):
+    """The barrier problem that is being solved, and how the last ones went."""
+
+    mu: Array
+    price: Array
+    pace: Array
+    """The factor by which μ last fell."""
+    rounds: Array
+    """Steps since then."""
+    least_missed: Array
+    stuck: Array
+    """Steps since the rows' violation reached a new low."""
+
+
+class Run(NamedTuple):
+    """Steps are measured in `width`, and rows in `sizes`, so that the cost's is the only unit in a step."""
+
+    z: Array
+    form: Form
+    multipliers: Array
+    bound_multipliers: Array
+    normal: Array
+    """The force with which a set that is known only by its projection holds z."""
+    schedule: Schedule
+    width: Array
+    """How far each coordinate must move to matter; zero for one that is fixed."""
+    sizes: Array
+    least_scale: Array
+    curvature: Array
+    damping: Array
+    promise: Array
+    """What the last step promised to gain, if it was short and hardly damped."""
+    idle: Array
+    """Steps in a row that gained nothing."""
+    passes: Array
+
+
+def limit_width(program: Program, width: Array, form: Form) -> Array:
+    is_level = np.arange(program.size) >= program.variables
+    width = jnp.where(is_level & form.on_logarithms, 1, jnp.minimum(width, program.reach))
+    return jnp.where(jnp.pad(~form.raised, (program.variables, 0)), 0, width) if program.levels else width
+
+
+def begin(program: Program, x: Array, push: Array, mu: Array, logarithms: Array) -> Run:
+    """A run from x, moved by the share `push` off its bounds and off any symmetry.
+
+    `mu` is the first μ as a share of the usual one.
+    """
+    z, reach = jnp.pad(x, (0, program.levels)), program.reach
+    size = program.largest_in_block(jnp.abs(z))
+    width = jnp.minimum(reach, jnp.where(size > 0, size, jnp.where(reach < jnp.inf, reach, 1)))
+    z += 0.1 * push * width * (2 * irregular(program.size, program.dtype) - 1)
+    for sign, bound in zip(program.signs[:, 0], program.bounds, strict=True):
+        room = jnp.maximum(push * width, jnp.where(reach > 0, 4 * program.flat.eps * jnp.abs(bound), 0))
+        z = jnp.where(jnp.isfinite(bound), sign * jnp.maximum(sign * z, sign * bound + room), z)
+    z = program.project(program.pull_in(z, jnp.full(program.rows, -push, program.dtype)))
+    z, form = program.begin(z[: program.variables], logarithms)
+    width = jnp.where((np.arange(program.size) >= program.variables) & (z != 0), jnp.abs(z), width)
+    one, none, ones = jnp.ones_like(push), jnp.int32(0), jnp.ones(program.rows, program.dtype)
+    return Run(
+        z=z,
+        form=form,
+        multipliers=ones,
+        bound_multipliers=jnp.ones_like(program.bounds),
+        normal=jnp.zeros(0 if program.exact else program.size, program.dtype),
+        schedule=Schedule(mu, one, SLOWEST_PACE * one, none, jnp.inf * one, none),
+        width=limit_width(program, width, form),
+        sizes=ones,
+        least_scale=0 * one,
+        curvature=jnp.zeros_like(z),
+        damping=mu,
+        promise=jnp.inf * one,
+        idle=none,
+        passes=none,
+    )

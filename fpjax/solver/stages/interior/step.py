@@ -1,0 +1,222 @@
+"""One primal-dual Newton step on a barrier problem, with its line search."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fpjax.model import numerics
+from fpjax.solver.stages.interior.barrier import Barrier
+from fpjax.solver.stages.interior.dense import Equations
+from fpjax.solver.stages.interior.program import Program
+from fpjax.solver.stages.interior.run import Run, limit_width
+from fpjax.solver.stages.interior.systems import System
+from fpjax.solver.stages.interior.view import View, top
+
+MOST_FACTORISATIONS = 30
+MOST_TRIALS = 25
+CORRECTIONS = 2
+LONGEST_STEP = 3
+"""In widths."""
+
+
+class Step:
+    def __init__(self, program: Program, system: System, run: Run, view: View, barrier: Barrier) -> None:
+        self.program, self.system, self.run, self.view, self.barrier = program, system, run, view, barrier
+        self.eps, self.free = program.flat.eps, run.width > 0
+        self.width = jnp.where(self.free, run.width, 1)
+        self.force = jnp.maximum(view.scale, top(jnp.abs(run.multipliers)))
+        self.terms = jnp.abs(view.gradient) + view.jacobian.absolute().pull(jnp.abs(run.multipliers))
+        """The size of the terms of the Lagrangian's gradient."""
+        give, self.miss = barrier.linearise(view.rows, run.multipliers)
+        self.weights = 1 / jnp.maximum(give, self.eps**0.75 / self.force)
+        # A bound takes up at least the slope that points at it. The step is then that of log(gap), in which
+        # interference and roots are convex.
+        self.slope = slope = view.gradient + view.jacobian.pull(run.multipliers)
+        pressed = program.signs * (slope / self.width)[None] * (view.near < 2)
+        self.held = jnp.where(program.bounded, jnp.maximum(run.bound_multipliers, pressed), 0)
+        self.keep = jnp.clip(barrier.mu / self.force, 1e-3 * self.eps**0.25, 1e-2)
+        """The share of each distance to a limit that a step must leave."""
+        if not program.exact:
+            self._hold_in_set()
+
+    def _hold_in_set(self) -> None:
+        """A stiff spring across the face from which `normal` points. The projection's derivative gives the
+        face, and the curvature of the set with it."""
+        run, program = self.run, self.program
+        self.give = self.eps**0.45 * program.largest_in_region(self.width) ** 2 / self.force
+        outside = run.z + self.give * run.normal
+        nearest, along = jax.linearize(program.project, outside)
+        self.normal = (outside - nearest) / self.give
+        self.across = lambda step: (step * run.width - along(step * run.width)) / self.give
+
+    def _direction(self, right: Array) -> tuple[Array, ...]:
+        """Damping first blends in the surrogate's Hessian, and then adds to the diagonal."""
+        program, run, view = self.program, self.run, self.view
+        diagonal = (self.held * self.width[None] / view.near).sum(0) + jnp.where(self.free, 0, self.force)
+        nearest = view.near.min(0, initial=1)
+        metric = 1e-2 * self.force + jnp.where(nearest < 1, 0.03 * self.terms / nearest, 0)
+        # A coordinate near its bound adds little energy, and is right only once the error's is about μ.
+        accuracy = (
+            jnp.minimum(1e-2, view.residual),
+            jnp.where(program.bounded.any(), self.barrier.mu, jnp.inf),
+        )
+
+        def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            tries, damping = state[:2]
+            more = jnp.fmax(4 * damping, jnp.minimum(0.1, view.stationarity))
+            damping = jnp.where(tries == 0, damping, jnp.maximum(more, self.eps**0.5))
+
+            def lagrangian(point: Array) -> Array:
+                cost, rows = program.values(point, run.form, jnp.minimum(damping, 1))[:2]
+                return cost + (run.multipliers / run.sizes * rows).sum()
+
+            blended, bend = jax.linearize(jax.grad(lagrangian), run.z)
+            # A factor ρ of both A and B cancels in the Hessian, but not once A alone is straightened.
+            dropped = jnp.abs(blended * run.width - self.slope) / view.near[:1].min(0, initial=1)
+            dropped = jnp.where(program.bounded[:1].any(0), 3 * dropped, 0)
+
+            def hessian(step: Array) -> Array:
+                product = (
+                    bend(step * run.width) if program.exact else bend(step * run.width) + self.across(step)
+                )
+                return jnp.where(self.free, product * run.width, 0)
+
+            shift = jnp.maximum(damping * jnp.maximum(damping, 1) * metric, self.eps**0.8 * self.force)
+            equations = Equations(
+                hessian, view.jacobian, self.weights, diagonal + shift + dropped, run.curvature, self.force
+            )
+            return tries + 1, damping, *self.system.solve(equations, right, accuracy)
+
+        def failed(state: tuple[Any, ...]) -> Array:
+            return (state[0] < MOST_FACTORISATIONS) & ~(jnp.abs(state[2]) < 30 * LONGEST_STEP).all()
+
+        once = jax.jit(attempt)
+        state = jnp.int32(0), run.damping
+        blank = jax.tree.map(lambda s: jnp.full(s.shape, jnp.nan, s.dtype), jax.eval_shape(once, state)[2:])
+        return lax.while_loop(failed, lambda state: once(state[:2]), (*state, *blank))
+
+    def _path(self, move: Array, bend: Array) -> Array:
+        """z after a move. Above a lower bound, bend = 1 is a straight line, and bend → 0 is geometric."""
+        program, view, z = self.program, self.view, self.run.z
+        point = z + move * self.run.width
+        if program.has_lower_bounds:
+            t = move / view.near[0]
+            down = jnp.expm1(numerics.log1p(jnp.maximum(bend * t, -1)) / bend)
+            grown = jnp.where(t < 0, down, t + (1 - bend) * jnp.minimum(t, 1) * t / 2)
+            point = jnp.where(program.bounded[0], z + view.gaps[0] * grown, point)
+        for sign, bound, gap, has in zip(
+            program.signs[:, 0], program.bounds, view.gaps, program.bounded, strict=True
+        ):
+            room = jnp.maximum(self.keep * gap, 2 * self.eps * jnp.abs(bound))
+            point = jnp.where(has, sign * jnp.maximum(sign * point, sign * bound + room), point)
+        return point
+
+    def _search(
+        self,
+        step: Array,
+        factor: Any,
+        change: Array,
+        length: Array,
+        bend: Array,
+        promise: Array,
+        noise: Array,
+    ) -> tuple[Array, ...]:
+        """Backtracking. The rows are curved, so a good step often lands a little off them; before it is
+        shortened, it is corrected by the error that was seen."""
+        program, run, view = self.program, self.run, self.view
+
+        def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, _, length, extra = state[:4]
+            predicted = view.rows + length * change
+            most = jnp.minimum(jnp.minimum(predicted, self.keep * view.rows) * run.sizes, 0)
+            aimed = program.pull_in(self._path(length * step + extra, bend), most)
+            point = program.project(aimed)
+            cost, rows = program.values(point, run.form)[:2]
+            rows = rows / run.sizes
+            rise = cost - view.at.cost + self.barrier.cost(rows, program.gaps(point), view.rows, view.gaps)
+            defined = jnp.isfinite(rise)
+            kept = defined & ((rise <= noise - 1e-4 * length * promise) | (promise <= noise))
+            correct = defined & ~kept & (count < CORRECTIONS)
+
+            def correction() -> Array:
+                error = view.jacobian.pull(self.weights * (rows - predicted))
+                return -self.system.estimate(view.jacobian, factor, error)
+
+            more = lax.cond(correct, correction, lambda: jnp.zeros_like(step))
+            correct &= jnp.abs(more).max() < length * jnp.abs(step).max()
+            shrink = jnp.where(kept | correct, 1, jnp.where(defined, 0.5, 0.2)).astype(length.dtype)
+            extra = jnp.where(correct, extra + more, extra * shrink**2)
+            return count + 1, kept, length * shrink, extra, point, aimed
+
+        state: Any = jnp.int32(0), jnp.array(False), length, jnp.zeros_like(step), run.z, run.z
+        _, kept, length, _, point, aimed = lax.while_loop(
+            lambda s: ~s[1] & (s[0] < MOST_TRIALS), trial, state
+        )
+        return jnp.where(kept, length, 0), jnp.where(kept, point, run.z), aimed
+
+    def _next_width(self, point: Array, curvature: Array) -> Array:
+        """The size of z's leaf or, if more, the distance over which the Lagrangian's terms change."""
+        block = self.program.largest_in_block
+        natural = self.force / block(self.terms / self.width)
+        if self.program.exact:
+            natural = jnp.minimum(natural, jnp.sqrt(self.force / block(curvature / self.width / self.width)))
+        natural = jnp.minimum(0.3 * natural, jnp.where(natural < jnp.inf, 100, 1) * self.width)
+        width = limit_width(self.program, jnp.maximum(block(jnp.abs(point)), natural), self.run.form)
+        return jnp.where(self.free, width, 0)
+
+    def take(self, least_mu: Array) -> Run:
+        program, run, view, barrier, keep = self.program, self.run, self.view, self.barrier, self.keep
+        mu, loads = barrier.mu, run.multipliers
+        right = (program.signs * jnp.where(program.bounded, mu / view.near, 0)).sum(0) - view.gradient
+        right -= view.jacobian.pull(loads + self.weights * self.miss)
+        right = jnp.where(self.free, right if program.exact else right - self.normal * run.width, 0)
+        tries, damping, step, factor, curvature = self._direction(right)
+
+        change = view.jacobian.push(step)
+        wanted = loads + self.weights * (self.miss + change)
+        closing = jnp.where(program.bounded, -program.signs * step[None] / view.near, 0)
+        blocks = ~program.equal & (view.rows < 0) & (wanted < barrier.highest)
+        speeds = [jnp.where(blocks, change / barrier.split(view.rows)[1], 0), *closing]
+        bend = jnp.ones_like(step)
+        if program.has_lower_bounds:
+            bend = jnp.fmin(0.4 + 0.3 * self.held[0] * self.width / self.terms, 1)
+            speeds[1] *= (1 - keep) * bend / -jnp.expm1(bend * jnp.log(keep))
+        speed = jnp.stack([top(each) for each in speeds]).max() / (1 - keep)
+        longest = 1 / jnp.maximum(jnp.maximum(speed, jnp.abs(step).max() / LONGEST_STEP), 1)
+        promise = right @ step
+        touching = jnp.where(program.equal | (view.rows > -16 * self.eps), barrier.highest, 0)
+        noise = (
+            16 * self.eps * (jnp.abs(view.at.terms).sum() + view.total + (jnp.abs(loads) + touching).sum())
+        )
+        length, point, aimed = self._search(step, factor, change, longest, bend, promise, noise)
+
+        share, gaps = length / longest, program.gaps(point)
+        dual = jnp.maximum(length, share / 2)
+        closing = (1 - gaps / view.gaps) / jnp.where(length > 0, length, 1)
+        held = jnp.maximum(self.held + dual * (mu / view.gaps + self.held * (closing - 1)), keep * self.held)
+        held = jnp.where(program.bounded, jnp.clip(held, mu / gaps / 30, mu / gaps * 30), 0)
+        normal = run.normal
+        if not program.exact:
+            outside = (
+                point + self.give * (self.normal + dual * self.across(step)) + self.eps**0.7 * (aimed - point)
+            )
+            normal = jnp.where(length > 0, (outside - program.project(outside)) / self.give, self.normal)
+
+        width, sound = self._next_width(point, curvature), jnp.isfinite(promise)
+        less = damping / jnp.where(tries > 1, 2, 4).astype(mu.dtype)
+        more = jnp.maximum(4 * damping, 1e-3)
+        idle = (length == 0) | (promise <= noise)
+        return run._replace(
+            z=point,
+            multipliers=jnp.where(sound, barrier.within(loads + dual * (wanted - loads), loads, keep), loads),
+            bound_multipliers=jnp.where(sound, held, self.held),
+            normal=normal,
+            width=jnp.where(sound, width, run.width),
+            curvature=jnp.where(sound, curvature * (width / self.width) ** 2, 0),
+            damping=jnp.where(share > 0.9, less, jnp.where(share > 0.2, damping, more)),
+            promise=jnp.where((damping <= 4) & (share > 0.4) & (jnp.abs(step).max() < 1), promise, jnp.inf),
+            idle=jnp.where(sound, jnp.where(idle, jnp.where(mu <= 2 * least_mu, run.idle + 1, 1), 0), 100),
+            passes=run.passes + 1,
+        )

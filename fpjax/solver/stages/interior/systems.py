@@ -1,0 +1,40 @@
+"""The cheapest way to solve a program's Newton equations. Each takes the same steps, to its accuracy."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpjax.runtime import single_kernel, sparsity
+from fpjax.solver.stages.interior import structure
+from fpjax.solver.stages.interior.dense import Dense, Small
+from fpjax.solver.stages.interior.iterative import Iterative
+from fpjax.solver.stages.interior.program import Form, Program
+
+LARGEST_SMALL = 64
+LARGEST_DENSE = 160
+"""Above this, conjugate gradients are quicker, unless the rows are many and have no structure."""
+
+System = Dense | Iterative
+
+
+def choose(program: Program) -> System:
+    z = jax.ShapeDtypeStruct((program.size,), program.dtype)
+    shapes = jax.eval_shape(program.begin, jax.ShapeDtypeStruct((program.variables,), program.dtype), True)[1]
+
+    def form() -> Form:
+        return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+
+    def slope(point: Array) -> Array:
+        both, pull = jax.vjp(lambda at: program.values(at, form())[:2], point)
+        return pull(jax.tree.map(jnp.ones_like, both))[0]
+
+    if program.size <= LARGEST_SMALL and single_kernel.fits(jax.make_jaxpr(slope)(z).jaxpr):
+        return Small(program.rows)
+    if program.size <= LARGEST_DENSE:
+        return Dense(program.rows)
+    *rows, hessian = sparsity.patterns(lambda point: (*program.row_groups(point, form()), slope(point)), z)
+    counts = [group.size for group in jax.eval_shape(lambda point: program.row_groups(point, form()), z)]
+    found = structure.analyse(rows, counts, hessian if program.exact else None, program.size)
+    if len(found.wide) > program.size // 3:
+        return Dense(program.rows)
+    return Iterative(found, program)

@@ -1,0 +1,116 @@
+"""What is known at an iterate: first derivatives, scales, and how far it is from a solution."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fpjax.solver.flat_problem import irregular
+from fpjax.solver.loop import select
+from fpjax.solver.stages.interior.program import Program, Values
+from fpjax.solver.stages.interior.run import Run
+from fpjax.solver.stages.interior.systems import System
+
+SWING = 0.03
+"""The relative move of z by which the cost's scale is measured."""
+
+
+class View(NamedTuple):
+    """Derivatives are per width of z, and rows are over their sizes."""
+
+    at: Values
+    gradient: Array
+    jacobian: Any
+    rows: Array
+    missed: Array
+    gaps: Array
+    near: Array
+    """[side, z]: the gap to each bound, in widths."""
+    scale: Array
+    """The change of the cost's largest term per relative change of z."""
+    total: Array
+    """The same for all its terms."""
+    slope: Array
+    """The gradient of the Lagrangian, without the bounds."""
+    levers: Array
+    """The change of each constraint's excess over the width of z."""
+    stationarity: Array
+    gap: Array
+    violation: Array
+    residual: Array
+
+
+def top(values: Array) -> Array:
+    """The largest value, or zero."""
+    return values.max(initial=0)
+
+
+def violation_of(program: Program, at: Values, levers: Any) -> Array:
+    """The largest excess of a constraint over the size of its terms, or over its lever if it has one term."""
+    least = min(4e9 * program.flat.eps, 0.02) * levers  # Rounding z must not be a violation.
+    excess = jnp.where(program.equal[: at.excess.size], jnp.abs(at.excess), at.excess)
+    return top(
+        jnp.where(excess <= 0, 0, excess / jnp.where(at.size > 0, jnp.maximum(at.size, least), levers))
+    )
+
+
+def _scales(program: Program, run: Run, at: Values, tol: float) -> tuple[Array, Array]:
+    """Neither depends on a constant offset. Neither exceeds the cost itself, unless that vanishes."""
+    length = jnp.where(run.passes == 0, run.width, jnp.minimum(jnp.abs(run.z), run.width))
+    move = -SWING * jnp.sign(run.z) * length * irregular(program.size, program.dtype)
+    move = jnp.where((program.gaps(run.z + move) > 0).all(0), move, -move)
+    swing = jnp.abs(program.values(run.z + move, run.form).terms - at.terms) * (2 / SWING)
+    swing = jnp.where(jnp.isfinite(swing), swing, 0)
+    whole, size = swing.sum(), jnp.abs(at.terms).sum()
+    floor = min(1.0, 1e5 * program.flat.eps / max(tol, program.flat.eps))
+    total = jnp.maximum(jnp.minimum(whole, jnp.maximum(size, floor * whole)), 1e-4 * floor * size)
+    total = jnp.maximum(total, run.least_scale)
+    total = jnp.where((total > 0) & ~run.form.on_logarithms, total, 1)
+    return total * jnp.where(whole > 0, swing.max() / whole, 1), total
+
+
+def _first(program: Program, run: Run, rows: Array, missed: Array, total: Array, pull: Array) -> Run:
+    """The first barrier problem. The more the rows are missed, the smoother it is."""
+    price = 10 * jnp.maximum(total, pull) / run.schedule.mu**0.25
+    mu = run.schedule.mu * jnp.maximum(0.1 * total, 0.3 * price * missed.sum()) / program.pairs
+    multipliers = jnp.minimum(mu / jnp.abs(jnp.minimum(rows, 0)), 0.3 * price * run.schedule.mu**0.5)
+    return run._replace(
+        multipliers=jnp.where(program.equal, 0, multipliers),
+        bound_multipliers=jnp.where(program.bounded, mu / program.gaps(run.z), 0),
+        schedule=run.schedule._replace(mu=mu, price=price),
+        least_scale=program.flat.eps * total,
+    )
+
+
+def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, View]:
+    """The view from `run.z`, and the run with its rows sized to suit."""
+    z, width = run.z, run.width
+    at = program.values(z, run.form)
+    gradient, jacobian = system.derivatives(lambda point: program.values(point, run.form)[:2], z, width)
+    scale, total = _scales(program, run, at, tol)
+    gaps = program.gaps(z)
+    near = jnp.where(program.bounded, gaps / width[None], 1)
+
+    lever = jacobian.absolute().push(jnp.sqrt(near[:1].min(0, initial=1)))
+    sizes = lever + jnp.abs(at.rows)
+    sizes = jnp.where((sizes > 0) & ~program.unitless(run.form), sizes, 1)
+    # A size that followed every step would change the merit with it.
+    stale = (run.passes == 0) | (sizes > 10 * run.sizes) | (10 * sizes < run.sizes)
+    sizes = jnp.where(stale, sizes, run.sizes)
+    jacobian, rows = jacobian.over(sizes), at.rows / sizes
+    missed = jnp.where(program.equal, jnp.abs(rows), jnp.maximum(rows, 0))
+    run = run._replace(sizes=sizes, multipliers=run.multipliers * (sizes / run.sizes))
+    run = select(run.passes == 0, _first(program, run, rows, missed, total, jnp.abs(gradient).max()), run)
+
+    slope = gradient + jacobian.pull(run.multipliers)
+    slope = slope if program.exact else slope + run.normal * width
+    room = jnp.where(program.signs * slope[None] > 0, near, 1).min(0, initial=1)
+    stationarity = (jnp.abs(slope) * room).max() / (scale + 1e-3 * top(jnp.abs(run.multipliers)))
+    gap = (jnp.abs(run.multipliers * rows).sum() + (run.bound_multipliers * gaps).sum()) / total
+    lever = lever[: at.excess.size] / at.steepness
+    violation = violation_of(program, at, lever)
+    residual = jnp.maximum(jnp.maximum(stationarity, gap), jnp.maximum(violation, top(missed)))
+    return run, View(
+        at, gradient, jacobian, rows, missed, gaps, near, scale, total, slope, lever, stationarity, gap,
+        violation, residual,
+    )  # fmt: skip
