@@ -29,7 +29,7 @@ def fields(application: Application, result: Any, unit: str | None) -> tuple[Fie
     found["status"] = result.status.name
     found |= {name: answer(result, name) for name in ("value", *application.also) if name in found}
     for name in ("multipliers", "violations"):
-        found.pop(name, None)
+        del found[name]
         found |= of_constraints(result, name)
     if "history" in found:
         found["history"] = result.history[..., : result.iterations.max(initial=0) + 1]

@@ -1,4 +1,5 @@
 import csv
+import re
 from pathlib import Path
 
 import numpy as np
@@ -87,6 +88,20 @@ def test_no_feasible_point_fails_and_still_prints(fpjax):
     assert (found["value"], found["converged"], found["status"]) == (None, False, "infeasible")
     assert "No draw has a usable answer. 1 of 1 ended as infeasible" in fpjax(f"{line} 8", 3).stderr
     assert min(fpjax.json(f"{line} 3.3")["rates"]) >= 3.3 - 1e-5
+
+
+def test_an_infeasible_draw_says_what_is_missed(fpjax):
+    np.savez("apart.npz", gain=np.eye(2), min_rate=[[1, 1], [1, 8], [1, 1]])
+    line, short = "solve sum-rate apart.npz --noise 0.1 --p-max 10 --starts 1", 8 - np.log2(101)
+    ((draw, missed),) = re.findall(
+        r"(\d) +--min-rate +link 1 +(\S+)", shown := fpjax(f"{line} --out r.npz").stdout
+    )
+    assert (draw, float(missed)) == ("1", pytest.approx(short, abs=1e-3)) and "link 0" not in shown
+    with np.load("r.npz") as saved:
+        np.testing.assert_allclose(saved["violations"], [[0, 0], [0, short], [0, 0]], atol=1e-3)
+    fpjax("solve sum-rate apart.npz --noise 0.1 --sweep p-max=10,100 --starts 1 --no-baselines --out r.npz")
+    with np.load("r.npz") as saved:
+        np.testing.assert_allclose(saved["violations"][1], [[0, short], [0, 0]], atol=1e-3)
 
 
 def test_energy_efficiency_in_bits_per_joule(fpjax):

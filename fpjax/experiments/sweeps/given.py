@@ -38,7 +38,7 @@ def given_scenario(
 
 def of_constraints(result: Any, field: str) -> dict[str, Any]:
     """A field that has an array for each constraint: under its own name for one, and numbered for several."""
-    arrays = vars(result).get(field, ())
+    arrays = getattr(result, field)
     return {field if len(arrays) == 1 else f"{field}_{i}": array for i, array in enumerate(arrays)}
 
 
