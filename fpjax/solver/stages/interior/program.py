@@ -52,7 +52,7 @@ class Values(NamedTuple):
     steepness: Array
     """The derivative of each constraint's row in its excess."""
     least: list[Array]
-    """For each minimum, ones at its least elements."""
+    """For each minimum, a one at its least element."""
 
 
 def _raised(node: Any, up: Any, down: Any) -> Iterator[Array]:
@@ -70,6 +70,11 @@ def _raised(node: Any, up: Any, down: Any) -> Iterator[Array]:
         yield jnp.logical_and(up, jnp.logical_not(down))
 
 
+def _least(values: Array) -> Array:
+    """Marks one least element. Comparing with `values.min()` may mark none, as XLA can round them twice."""
+    return jnp.arange(values.size) == jnp.argmin(values)
+
+
 class _Levelled(Evaluator):
     """Puts a level in the place of each raised minimum, and records the minimum's elements."""
 
@@ -80,7 +85,7 @@ class _Levelled(Evaluator):
     def smallest(self, values: Array) -> Array:
         index = len(self.minima)
         self.minima.append(values)
-        return jnp.where(self.raised[index], self.levels[index], values.min())
+        return jnp.where(self.raised[index], self.levels[index], jnp.where(_least(values), values, 0).sum())
 
 
 class _Held(Evaluator):
@@ -101,6 +106,9 @@ class Program:
 
         self._outlines = outlines = [region.outline() for region in flat.region.regions]
         self.exact = all(outline.exact for outline in outlines)
+        inexact = [not outline.exact for outline in outlines] + [False]
+        self.projected = np.repeat(inexact, [*flat.region.sizes, self.levels])
+        """The coordinates of regions that are known only by their projection."""
         self._counts = [
             jax.eval_shape(outline.rows, jax.ShapeDtypeStruct((size,), self.dtype)).size
             if outline.rows
@@ -301,7 +309,7 @@ class Program:
         groups, measures = self._rows(levelled, constraints, z, form)
         rows = join(groups or [z[:0]])
         value = Evaluator()(Total(objective)) if self.levels else sum(part.sum() for part in parts)
-        least = [(values == values.min()).astype(self.dtype) for values in levelled.minima]
+        least = [_least(values).astype(self.dtype) for values in levelled.minima]
         rows = jnp.where(rows == -math.inf, -1, rows)  # An infinite bound lifts its constraint.
         rest: Any = terms, jnp.asarray(value, self.dtype), *measures, least
         return groups, Values(cost, rows, *lax.stop_gradient(rest))

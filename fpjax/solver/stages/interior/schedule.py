@@ -12,7 +12,7 @@ from fpjax.solver.stages.interior.view import View, top
 CLOSE = 30
 """A barrier problem counts as solved once its optimality conditions hold to so many times μ."""
 MARGIN = 5
-"""The least ratio of the price to the multiplier of a row that is met."""
+"""How far the price is raised above a multiplier that has come near it."""
 
 
 def least_mu(program: Program, run: Run, view: View, tol: float) -> Array:
@@ -38,7 +38,9 @@ def _solved(program: Program, run: Run, view: View, force: Array) -> Array:
 def update(program: Program, run: Run, view: View, tol: float) -> tuple[Run, Barrier]:
     """The barrier problem for the next step."""
     (mu, price, pace, rounds, least_missed, stuck), load = run.schedule, jnp.abs(run.multipliers)
-    own, force = np.arange(program.rows) < program.own_rows, jnp.maximum(view.scale, top(load))
+    force = jnp.maximum(view.scale, top(load))
+    # The set outweighs all other rows together, so that an infeasible problem ends inside it.
+    rank = np.where(np.arange(program.rows) < program.own_rows, 1, 10 + 10 * program.own_rows).astype(mu.dtype)
     solved = _solved(program, run, view, force)
     # μ falls faster after a barrier problem that took one step, and slower after one that took many.
     quick, slow = solved & (rounds <= 1), solved & (rounds >= 4)
@@ -47,7 +49,7 @@ def update(program: Program, run: Run, view: View, tol: float) -> tuple[Run, Bar
 
     # What the missed rows cost, for each barrier. μ stays in step with it, which keeps the merit smooth.
     owed, worst = load @ view.missed / program.pairs, top(view.missed)
-    heaviest = top(jnp.where(own, load, 0))
+    heaviest = top(load / rank)
     met = owed <= 0.3 * mu
     strained = ~met & (heaviest > price / 2)
     mu = jnp.where(solved, mu * jnp.where(strained, 0.3, pace), mu)
@@ -56,13 +58,17 @@ def update(program: Program, run: Run, view: View, tol: float) -> tuple[Run, Bar
 
     # While the rows are met, the price only has to stay clear of the multipliers.
     price = jnp.where(solved | (worst == 0), jnp.minimum(price, 6 * MARGIN * force), price)
-    clear = MARGIN * jnp.maximum(heaviest, view.scale)
+    # Two rows that leave no room between them each take half of any price, and are no reason to raise it.
+    clear = MARGIN * jnp.maximum(jnp.where(heaviest > 0.7 * price, heaviest, 0), view.scale)
     price = jnp.where(met, jnp.maximum(price, clear), price)
     # Where it is too low to enforce them, all but the cost is scaled up, which leaves Newton's steps sound.
     due = solved | (stuck % 3 == 2) | (worst < 0.1)
     boost = jnp.where(strained & due & (price * program.flat.eps < view.scale), 10, 1).astype(mu.dtype)
+    # A cost that outgrew the price would run away from the rows for good.
+    least = jnp.maximum(MARGIN * jnp.maximum(view.scale, jnp.abs(view.gradient).max()), heaviest)
+    boost = jnp.where(met, boost, jnp.maximum(boost, least / price))
 
-    prices = boost * jnp.where(own, price, jnp.maximum(price, MARGIN * load))
+    prices = boost * price * rank
     lower = view.missed.sum() < 0.95 * least_missed
     schedule = Schedule(
         mu=boost * mu,

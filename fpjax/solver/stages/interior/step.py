@@ -159,10 +159,12 @@ class Step:
     def _next_width(self, point: Array, curvature: Array) -> Array:
         """The size of z's leaf or, if more, the distance over which the Lagrangian's terms change."""
         block = self.program.largest_in_block
-        natural = self.force / block(self.terms / self.width)
-        if self.program.exact:
-            natural = jnp.minimum(natural, jnp.sqrt(self.force / block(curvature / self.width / self.width)))
+        natural = jnp.minimum(
+            self.force / block(self.terms / self.width),
+            jnp.sqrt(self.force / block(curvature / self.width / self.width)),
+        )
         natural = jnp.minimum(0.3 * natural, jnp.where(natural < jnp.inf, 100, 1) * self.width)
+        natural = jnp.where(self.program.projected, self.width / 2, natural)
         width = limit_width(self.program, jnp.maximum(block(jnp.abs(point)), natural), self.run.form)
         return jnp.where(self.free, width, 0)
 
