@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         trace,
         trace_inverse,
     )
-    from fpjax.model.sets import Ball, Box, Budget, Polytope, Projection, Simplex
+    from fpjax.model.sets import Ball, Box, Budget, Orthonormal, Phases, Polytope, Projection, Psd, Simplex
     from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
     from fpjax.solver.checks.check import check
     from fpjax.solver.derivatives.unrolled import Schedule, Unrolled, unroll
@@ -52,8 +52,11 @@ __all__ = [
     "Budget",
     "Constraint",
     "Expression",
+    "Orthonormal",
+    "Phases",
     "Polytope",
     "Projection",
+    "Psd",
     "Schedule",
     "Simplex",
     "Solution",

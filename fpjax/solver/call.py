@@ -13,7 +13,7 @@ import numpy as np
 
 from fpjax.model.layout import Layout
 from fpjax.model.sets.base import Set
-from fpjax.model.sets.product import bind
+from fpjax.model.sets.product import bind, typed
 from fpjax.model.sets.projection import Projection
 from fpjax.runtime import dispatch
 from fpjax.runtime.snapshot import Unreadable
@@ -230,6 +230,7 @@ def _real_starts(job: _Job, types: tuple[Any, ...]) -> tuple[str, ...]:
 def run(call: Call, work: Callable[[Any], Work], extra: Any) -> Any:
     """The work for each draw of the call. `work` is given one draw's x0 as shapes; all share `extra`."""
     _check(call)
+    call = call._replace(x0=typed(call.over, call.x0, call.args))
     data = _Data(call.dtype)
     try:
         job = _job(call, work, extra, data)

@@ -18,24 +18,30 @@ class Ball(Set):
 
     For one array x, `axis=` takes the norm along those axes only, with a radius for each slice.
     `groups=` then pools slices: it gives each an index into a one-dimensional `radius`.
+    `nonneg=True` keeps the part with x ≥ 0, as for amplitudes whose squares are powers.
     """
 
     parameters = ("radius", "groups")
-    settings = ("axis",)
+    settings = ("axis", "nonneg")
 
-    def __init__(self, radius: Any = 1.0, *, axis: Axis = None, groups: Any = None) -> None:
-        self.radius, self.axis = base.parameter(radius), axis
+    def __init__(
+        self, radius: Any = 1.0, *, axis: Axis = None, groups: Any = None, nonneg: bool = False
+    ) -> None:
+        self.radius, self.axis, self.nonneg = base.parameter(radius), axis, bool(nonneg)
         self.groups = None if groups is None else jnp.asarray(groups)
         base.require_nonnegative(self.radius, "fp.Ball: radius")
 
     def bind(self, layout: Layout) -> Region:
         rows = Rows(self.axis, layout, "fp.Ball")
+        if self.nonneg:
+            base.require_real(layout, "Ball(nonneg=True)")
+        region = NonnegativeBallRegion if self.nonneg else BallRegion
         if self.groups is None:
-            return BallRegion(rows, rows.limit(self.radius, "fp.Ball: radius"), None)
+            return region(rows, rows.limit(self.radius, "fp.Ball: radius"), None)
         groups = base.spread(self.groups, rows.groups, jnp.int32, "fp.Ball: groups").ravel()
         radius = jnp.asarray(self.radius, layout.dtype)
         radius = radius.at[groups].get(mode="fill") if radius.ndim else jnp.broadcast_to(radius, groups.shape)
-        return BallRegion(rows, radius[:, None], groups[:, None] == groups[None, :])
+        return region(rows, radius[:, None], groups[:, None] == groups[None, :])
 
 
 class BallRegion(Region):
@@ -110,3 +116,33 @@ class BallRegion(Region):
     def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
         rows = self.rows.gather(jax.scipy.special.ndtri(uniform))
         return self.rows.scatter(rows * self.radius / jnp.sqrt(self._dot(rows, rows)))
+
+
+class NonnegativeBallRegion(BallRegion):
+    def project(self, point: Array, metric: Array) -> Array:
+        return super().project(jnp.where(point <= 0, 0, point), metric)
+
+    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
+        metric, slope, *_ = super().local(x, gradient, scale, unit)
+        width = jnp.sqrt(metric)
+        room = jnp.where(slope > 0, 1, jnp.minimum(x / width, 1))
+        return Local(metric, slope, base.open_gain(jnp.abs(slope) * width / scale, room).max())
+
+    def inward(self, x: Array, share: float, unit: Array) -> Array:
+        return ((x > 0) & (x <= share * self.rows.scatter(self.capped(self.width)))).astype(x.dtype)
+
+    def face(self, x: Array, target: Array, metric: Array) -> Face:
+        free = target > 0
+        along = super().face(x, jnp.where(free, target, x), metric).tangent
+
+        def tangent(vector: Array) -> Array:
+            return jnp.where(free, along(jnp.where(free, vector, 0)), 0)
+
+        return Face(tangent, tangent)
+
+    def outline(self) -> Outline:
+        whole = super().outline()
+        return whole._replace(lo=jnp.zeros_like(whole.reach))
+
+    def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
+        return jnp.abs(super().sample(uniform, x, unit))

@@ -155,10 +155,14 @@ class Set(ABC):
     def bind(self, layout: Layout) -> Region:
         """This set for variables of the given layout."""
 
+    def variable(self, x: Any, complex_data: bool) -> Any:
+        """The start x in the type, real or complex, that the set's points have."""
+        return x
+
     @full_precision()
     def project(self, x: Any) -> Any:
         """The nearest point of the set to the pytree x."""
-        x = jax.tree.map(as_inexact, x)
+        x = self.variable(jax.tree.map(as_inexact, x), False)
         layout = Layout.of(x, jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype)
         point = layout.flatten(x)
         return layout.unflatten(self.bind(layout).project(point, jnp.ones_like(point)))
@@ -169,6 +173,10 @@ def parameter(value: Any) -> Any:
     if isinstance(value, list | tuple) and all(np.isscalar(leaf) for leaf in jax.tree.leaves(value)):
         return np.asarray(value, float)
     return value
+
+
+def as_complex(x: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf if jnp.iscomplexobj(leaf) else leaf + 0j, x)
 
 
 def require_nonnegative(value: Any, name: str) -> None:

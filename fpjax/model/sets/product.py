@@ -38,6 +38,22 @@ def bind(over: Any, x: Any, dtype: Any) -> "ProductRegion":
     return ProductRegion(regions, sizes)
 
 
+def typed(over: Any, x: Any, args: Any) -> Any:
+    """x with each part real or complex as its set needs. A misfit of the two is left for `bind` to name."""
+    treedef: Any
+    sets, treedef = jax.tree.flatten(over, is_leaf=lambda node: node is None or isinstance(node, Set))
+    if all(getattr(type(each), "variable", Set.variable) is Set.variable for each in sets):
+        return x
+    try:
+        pairs = zip(sets, treedef.flatten_up_to(x), strict=True)
+    except ValueError:
+        return x
+    kinds = [getattr(getattr(leaf, "dtype", None), "kind", None) for leaf in jax.tree.leaves(args)]
+    return treedef.unflatten(
+        each.variable(part, "c" in kinds) if isinstance(each, Set) else part for each, part in pairs
+    )
+
+
 class ProductRegion(Region):
     def __init__(self, regions: list[Region], sizes: list[int]) -> None:
         self.regions, self.sizes = regions, sizes

@@ -12,7 +12,7 @@ from jax import Array
 
 from fpjax.model.expression import Total, as_expression
 from fpjax.model.layout import Layout
-from fpjax.model.sets.product import bind
+from fpjax.model.sets.product import bind, typed
 from fpjax.runtime.tracing import full_precision
 from fpjax.solver.api import as_point, real_dtype
 from fpjax.solver.checks import real_start
@@ -111,7 +111,7 @@ def check(
     """
     if not isinstance(samples, numbers.Integral) or samples < 1:
         raise ValueError(f"samples must be a whole number of at least 1; got {samples!r}.")
-    x0 = as_point(x0)
+    x0 = typed(over, as_point(x0), args)
     layout = Layout.of(x0, real_dtype(x0, args))
     points, usable = _sample(over, x0, layout, int(samples), np.random.default_rng(seed))
     if not usable:

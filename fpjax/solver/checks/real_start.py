@@ -19,7 +19,9 @@ from jax.extend import core
 
 from fpjax.model.sets.ball import Ball
 from fpjax.model.sets.base import Set
+from fpjax.model.sets.manifolds import Orthonormal
 from fpjax.model.sets.projection import Projection
+from fpjax.model.sets.psd import Psd
 from fpjax.solver.problem import Problem
 
 _PACKAGE = f"{Path(__file__).parents[2]}{os.sep}"
@@ -140,14 +142,16 @@ def _sets(over: Any, x: Any) -> list[tuple[Any, Any]]:
     return list(zip(sets, treedef.flatten_up_to(x), strict=True))
 
 
+def _takes_both(given: Any) -> bool:
+    if isinstance(given, Ball):
+        return not given.nonneg
+    return given is None or isinstance(given, Projection | Psd | Orthonormal)
+
+
 def candidates(over: Any, x: Any) -> list[int]:
     """The real leaves of x whose set would take complex ones too."""
     pairs = [(each, leaf) for each, part in _sets(over, x) for leaf in jax.tree.leaves(part)]
-    return [
-        index
-        for index, (each, leaf) in enumerate(pairs)
-        if (each is None or isinstance(each, Ball | Projection)) and not jnp.iscomplexobj(leaf)
-    ]
+    return [i for i, (each, leaf) in enumerate(pairs) if _takes_both(each) and not jnp.iscomplexobj(leaf)]
 
 
 def suspects(problem: Problem, x: Any) -> tuple[str, ...]:

@@ -1,0 +1,132 @@
+"""Smooth surfaces: numbers of modulus one, and matrices with orthonormal columns."""
+
+from abc import abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fpjax.model.layout import Layout
+from fpjax.model.numerics import adjoint
+from fpjax.model.sets import base
+from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.matrix_maps import hermitian, polar
+
+
+class Phases(Set):
+    """Complex numbers of modulus one, such as the coefficients of a reflecting surface.
+
+    A real `x0` is read as complex numbers, not as angles.
+
+    >>> import numpy as np, fpjax as fp
+    >>> print(fp.Phases().project(np.array([2.0, -0.5])).real)
+    [ 1. -1.]
+    """
+
+    def variable(self, x: Any, complex_data: bool) -> Any:
+        return base.as_complex(x)
+
+    def bind(self, layout: Layout) -> Region:
+        return CircleRegion(layout)
+
+
+class Orthonormal(Set):
+    """Matrices [..., n, k] with orthonormal columns, XᴴX = I.
+
+    They are complex if `x0` or an array in `args` is.
+    """
+
+    def variable(self, x: Any, complex_data: bool) -> Any:
+        return base.as_complex(x) if complex_data else x
+
+    def bind(self, layout: Layout) -> Region:
+        for shape in layout.shapes:
+            if len(shape) < 2 or shape[-2] < shape[-1]:
+                raise ValueError(
+                    f"fp.Orthonormal needs matrices [..., n, k] with n ≥ k, and x0 has shape {shape}. "
+                    "For a unit vector use the shape (n, 1); for orthonormal rows, transpose."
+                )
+        return StiefelRegion(layout)
+
+
+class SurfaceRegion(Region):
+    """A product of surfaces of size one. Steps follow the tangent, and are projected back."""
+
+    def __init__(self, layout: Layout, metric: float = 1.0) -> None:
+        self.layout, self.metric = layout, metric
+
+    @abstractmethod
+    def _nearest(self, point: Array) -> Array:
+        """The projection of one leaf."""
+
+    @abstractmethod
+    def _along(self, x: Array, vector: Array) -> Array:
+        """The part of a leaf that is tangent at x."""
+
+    @abstractmethod
+    def _length(self, vector: Array) -> Array:
+        """The norm of each surface's part of a leaf, in a shape that broadcasts to the leaf."""
+
+    def _map(self, function: Any, *vectors: Array) -> Array:
+        return self.layout.flatten(jax.tree.map(function, *map(self.layout.unflatten, vectors)))
+
+    def _lengths(self, vector: Array) -> Array:
+        def spread(leaf: Array) -> Array:
+            return jnp.broadcast_to(self._length(leaf), leaf.shape) * (
+                1 + 1j if jnp.iscomplexobj(leaf) else 1
+            )
+
+        return self._map(spread, vector)
+
+    def project(self, point: Array, metric: Array) -> Array:
+        return self._map(self._nearest, point)
+
+    def local(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Local:
+        slope = self._map(self._along, x, gradient)
+        return Local(jnp.full_like(x, self.metric), slope, self._lengths(slope / scale).max())
+
+    def widest_metric(self, x: Array, gradient: Array, scale: Array, unit: Array) -> Array:
+        # A longer step against the normal would come out on the far side.
+        return 1 / jnp.maximum(self._lengths(gradient / scale), 1)
+
+    def fit_metric(self, x: Array, wanted: Array) -> Array:
+        return jnp.ones_like(x)
+
+    def face(self, x: Array, target: Array, metric: Array) -> Face:
+        def tangent(vector: Array) -> Array:
+            return self._map(self._along, x, vector)
+
+        return Face(tangent, tangent)
+
+    def sample(self, uniform: Array, x: Array, unit: Array) -> Array:
+        return self._map(self._nearest, jax.scipy.special.ndtri(uniform))
+
+
+class CircleRegion(SurfaceRegion):
+    """Each of n phases bears about 1/n of the objective, so it takes longer steps than a beamformer beside
+    it. The factor 10 gave the fewest iterations for a reflecting surface, at low and at high SNR."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout, 10 * layout.size / 2)
+
+    def _nearest(self, point: Array) -> Array:
+        point = jnp.where(point == 0, 1, point)
+        return point * (1 / jnp.abs(point))
+
+    def _along(self, x: Array, vector: Array) -> Array:
+        return 1j * x * (x.real * vector.imag - x.imag * vector.real)
+
+    def _length(self, vector: Array) -> Array:
+        return jnp.abs(vector)
+
+
+class StiefelRegion(SurfaceRegion):
+    def _nearest(self, point: Array) -> Array:
+        return polar(point)
+
+    def _along(self, x: Array, vector: Array) -> Array:
+        return vector - x @ hermitian(adjoint(x) @ vector)
+
+    def _length(self, vector: Array) -> Array:
+        return jnp.linalg.norm(vector, axis=(-2, -1), keepdims=True)
