@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from fpjax.runtime import batch_last, single_kernel, threads
+from fpjax.runtime import batch_last, compiler, single_kernel, threads
 from fpjax.runtime.tracing import Traced, hoist
 
 
@@ -43,6 +43,8 @@ class Loop:
 
 def run(loop: Loop, record: Array, history: Array) -> tuple[Array, Array]:
     """The final record, and `history` with the value of each iteration written into it."""
+    if loop.in_turn:
+        compiler.ask_for_brevity()
     start, start_constants, state = hoist(loop.start, record)
     step, step_constants, _ = hoist(loop.step, state)
     finish, finish_constants, _ = hoist(loop.finish, state)

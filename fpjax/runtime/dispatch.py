@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from fpjax.runtime import resources, single_kernel, threads
+from fpjax.runtime import compiler, resources, single_kernel, threads
 from fpjax.runtime.tracing import full_precision, hoist, is_traced
 
 PIECE_NUMBERS = 2**20
@@ -57,7 +57,7 @@ class _Work:
     """One function over one layout of draws, and its compiled forms."""
 
     def __init__(self, function: Callable[..., Any], mapped: tuple[bool, ...]) -> None:
-        def jitted(over: Callable[..., Any], policy: Any) -> Any:
+        def jitted(over: Callable[..., Any], policy: Any, jit: Any = jax.jit) -> Any:
             def solve(*arrays: Any) -> Any:
                 token = single_kernel.policy.set(policy)
                 try:
@@ -66,11 +66,11 @@ class _Work:
                 finally:
                     single_kernel.policy.reset(token)
 
-            return jax.jit(solve)
+            return jit(solve)
 
         self.transformed = jitted(over_draws, "test")
         self.staged = jitted(_over_concrete_draws, "test")
-        self.trusting = jitted(_over_concrete_draws, "trust")
+        self.trusting = jitted(_over_concrete_draws, "trust", compiler.Outermost)
         self.without_kernels = jitted(over_draws, "never")
         self.refused: set[Any] = set()
         """The shapes for which XLA could not build a kernel."""

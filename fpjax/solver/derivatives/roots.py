@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend import core
 
 from fpjax.model.numerics import floor_of
-from fpjax.solver.derivatives.replay import Replay
+from fpjax.runtime.replay import Replay
 
 
 def off_zero(x: Array) -> Array:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from fpjax.solver.derivatives.replay import Replay
+from fpjax.runtime.replay import Replay
 
 SAMPLES = 8
 

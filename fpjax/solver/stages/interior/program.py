@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fpjax.model import numerics
 from fpjax.model.evaluation import Evaluator, add_terms
 from fpjax.model.expression import Expression, Outer, Ratio, Scaled, Smallest, Total, children, terms_of
 from fpjax.model.layout import cut, join
-from fpjax.runtime import dependence
+from fpjax.runtime import dependence, moduli
 from fpjax.solver.flat_problem import FlatProblem, irregular
 from fpjax.solver.stages.interior import curvature
 
@@ -75,7 +76,16 @@ def _least(values: Array) -> Array:
     return jnp.arange(values.size) == jnp.argmin(values)
 
 
-class _Levelled(Evaluator):
+class _Brief(Evaluator):
+    """Takes XLA's own log1p. Ours is quicker, but a step has so many copies that they double its code."""
+
+    def __call__(self, node: Expression | Array) -> Array:
+        if isinstance(node, Outer) and node.function is numerics.log1p:
+            return jnp.log1p(self(node.argument))
+        return super().__call__(node)
+
+
+class _Levelled(_Brief):
     """Puts a level in the place of each raised minimum, and records the minimum's elements."""
 
     def __init__(self, levels: Any, raised: Any) -> None:
@@ -132,7 +142,7 @@ class Program:
         self.has_lower_bounds = 1 in sides
         self.pairs = jnp.maximum(self.rows + self.bounded.sum(), 1).astype(self.dtype)
         """How many barriers there are."""
-        self.values = jax.jit(lambda z, form, share=None: self._evaluate(z, form, share)[1])
+        self.values = jax.jit(self._values)
 
     def _spread(self, parts: list[Any], of_levels: float) -> Array:
         pairs = zip([*parts, of_levels], [*self.flat.region.sizes, self.levels], strict=True)
@@ -280,7 +290,7 @@ class Program:
         for constraint, degrees, logarithmic in zip(constraints, self._degrees[1:], flags, strict=True):
             varying, fixed, size, curved = self._split(levelled, constraint.excess, degrees)
             row, quantity = varying + fixed, jnp.ones_like(fixed)
-            excess = Evaluator()(constraint.excess).astype(self.dtype).ravel() if self.levels else row
+            excess = _Brief()(constraint.excess).astype(self.dtype).ravel() if self.levels else row
             if curved:
                 quantity, target = (jnp.where(logarithmic, each, 1) for each in (-varying, fixed))
                 row = jnp.where(logarithmic, -jnp.log(quantity / target), row)
@@ -308,11 +318,17 @@ class Program:
         cost = jnp.where(form.on_logarithms, -levels[0], -terms.sum()) if self._max_min else -terms.sum()
         groups, measures = self._rows(levelled, constraints, z, form)
         rows = join(groups or [z[:0]])
-        value = Evaluator()(Total(objective)) if self.levels else sum(part.sum() for part in parts)
+        value = _Brief()(Total(objective)) if self.levels else sum(part.sum() for part in parts)
         least = [_least(values).astype(self.dtype) for values in levelled.minima]
         rows = jnp.where(rows == -math.inf, -1, rows)  # An infinite bound lifts its constraint.
         rest: Any = terms, jnp.asarray(value, self.dtype), *measures, least
         return groups, Values(cost, rows, *lax.stop_gradient(rest))
+
+    def _values(self, z: Array, form: Form, share: Array | None = None) -> Values:
+        """`share` blends in the surrogate's curvature."""
+        if any(self.flat.layout.is_complex):
+            return moduli.without_roots(self._evaluate, z, form, share)[1]
+        return self._evaluate(z, form, share)[1]
 
     def row_groups(self, z: Array, form: Form) -> list[Array]:
         return self._evaluate(z, form, None)[0]

@@ -40,7 +40,9 @@ def update(program: Program, run: Run, view: View, tol: float) -> tuple[Run, Bar
     (mu, price, pace, rounds, least_missed, stuck), load = run.schedule, jnp.abs(run.multipliers)
     force = jnp.maximum(view.scale, top(load))
     # The set outweighs all other rows together, so that an infeasible problem ends inside it.
-    rank = np.where(np.arange(program.rows) < program.own_rows, 1, 10 + 10 * program.own_rows).astype(mu.dtype)
+    rank = np.where(np.arange(program.rows) < program.own_rows, 1, 10 + 10 * program.own_rows).astype(
+        mu.dtype
+    )
     solved = _solved(program, run, view, force)
     # μ falls faster after a barrier problem that took one step, and slower after one that took many.
     quick, slow = solved & (rounds <= 1), solved & (rounds >= 4)

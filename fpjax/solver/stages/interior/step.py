@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fpjax.model import numerics
 from fpjax.solver.stages.interior.barrier import Barrier
 from fpjax.solver.stages.interior.dense import Equations
 from fpjax.solver.stages.interior.program import Program
@@ -103,7 +102,7 @@ class Step:
         point = z + move * self.run.width
         if program.has_lower_bounds:
             t = move / view.near[0]
-            down = jnp.expm1(numerics.log1p(jnp.maximum(bend * t, -1)) / bend)
+            down = jnp.expm1(jnp.log1p(jnp.maximum(bend * t, -1)) / bend)
             grown = jnp.where(t < 0, down, t + (1 - bend) * jnp.minimum(t, 1) * t / 2)
             point = jnp.where(program.bounded[0], z + view.gaps[0] * grown, point)
         for sign, bound, gap, has in zip(

@@ -65,7 +65,13 @@ def _scales(program: Program, run: Run, at: Values, tol: float) -> tuple[Array, 
     floor = min(1.0, 1e5 * program.flat.eps / max(tol, program.flat.eps))
     total = jnp.maximum(jnp.minimum(whole, jnp.maximum(size, floor * whole)), 1e-4 * floor * size)
     # Nor is the cost known better than the rows' rounding error allows.
-    blur = 4 * program.flat.eps / max(tol, 1e3 * program.flat.eps) * program.pairs * top(jnp.abs(run.multipliers))
+    blur = (
+        4
+        * program.flat.eps
+        / max(tol, 1e3 * program.flat.eps)
+        * program.pairs
+        * top(jnp.abs(run.multipliers))
+    )
     total = jnp.maximum(total, jnp.where(run.passes == 0, 0, jnp.maximum(run.least_scale, blur)))
     total = jnp.where((total > 0) & ~run.form.on_logarithms, total, 1)
     return total * jnp.where(whole > 0, swing.max() / whole, 1), total
