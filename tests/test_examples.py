@@ -18,21 +18,27 @@ from benchmarks.gallery.models import MODELS
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
+    "bandwidth_and_power": {"users": 3},
+    "cell_free_downlink": {"access_points": 9, "users": 4, "pilots": 2},
     "cell_free_uplink": {"access_points": 16, "users": 8, "pilots": 4},
+    "channel_errors": {"users": 2, "antennas": 4, "samples": 10},
+    "drone_path": {},
     "edge_latency": {"devices": 4},
+    "least_power": {"users": 4, "antennas": 8},
     "max_min_sinr": {"links": 4},
     "noma": {},
     "normalised_cut": {"points": 9},
     "per_antenna_capacity": {"transmit": 3, "receive": 2},
+    "power_splitting": {"users": 2, "antennas": 3},
     "rate_floors": {"links": 4},
     "rate_splitting": {"users": 2, "antennas": 2},
     "rayleigh_quotients": {"size": 5},
     "sensing_and_communication": {"users": 2, "antennas": 3},
     "sharpe_ratio": {"assets": 10},
 }
-STRESSED = ["uplink"]
-SLOW_PAGES = {MODELS[model].page.__name__.removeprefix("examples.") for model in STRESSED}
-"""The slice of the stress compiles these models already."""
+QUICK_PAGES = {"max_min_sinr", "noma", "sharpe_ratio"}
+QUICK_STRESS = ["bandwidth", "power-splitting", "least-power-8x8"]
+SLOW_STRESS = ["drone", "downlink-max-min-128", "downlink-sum-rate-128", "uplink", "rate-splitting"]
 SMALL = [name for name in MODELS if not re.search(r"\d{4}|x16", name)]
 
 
@@ -51,7 +57,7 @@ def claim(case, x, status="converged"):
 
 
 @pytest.mark.parametrize(
-    "page", [pytest.param(page, marks=[pytest.mark.slow] * (page in SLOW_PAGES)) for page in PAGES]
+    "page", [pytest.param(page, marks=[pytest.mark.slow] * (page not in QUICK_PAGES)) for page in PAGES]
 )
 def test_a_page_prints_the_independent_answer(page, capsys):
     importlib.import_module(f"examples.{page}").main(**PAGES[page])
@@ -63,7 +69,9 @@ def test_a_page_prints_the_independent_answer(page, capsys):
         assert value == pytest.approx(truth, rel=1e-4)
 
 
-@pytest.mark.parametrize("model", STRESSED)
+@pytest.mark.parametrize(
+    "model", [*QUICK_STRESS, *(pytest.param(model, marks=pytest.mark.slow) for model in SLOW_STRESS)]
+)
 def test_a_slice_of_the_stress_has_no_fault(model):
     outcomes, *_ = stress_models.run(cases.cases(model))
     assert [str(each) for each in outcomes if each.verdict.fault] == []

@@ -85,3 +85,28 @@ def test_the_logarithm_is_right_where_its_exponent_changes():
 
     optimised = jax.jit(logarithms, compiler_options={"xla_backend_optimization_level": 3})
     np.testing.assert_allclose(optimised(a, b)[0], np.log(2) / 2, rtol=1e-14)
+
+
+def test_reciprocals_and_bits_are_as_one_would_guess():
+    r = fp.ratio(np.array([3.0, 7.0]), 1.0)
+    np.testing.assert_allclose(fp.evaluate(np.array([6.0, 7.0]) / r), [2, 1])
+    np.testing.assert_allclose(fp.evaluate(fp.log2(1 + r)), [2, 3])
+    np.testing.assert_allclose(fp.evaluate(fp.log2(r + 1 + 4)), np.log2([8, 12]))
+    assert fp.evaluate(fp.log2(1 + fp.ratio(1e-20, 1.0))) == pytest.approx(
+        1e-20 / np.log(2), rel=1e-14, abs=0
+    )
+
+
+def test_a_rate_in_bits_has_the_dual_surrogate_of_a_rate():
+    here, anchor = fp.ratio(3.0, 2.0), fp.ratio(1.0, 2.0)
+    bits = fp.transforms.surrogate(fp.log2(1 + here), fp.log2(1 + anchor), method="dual")
+    assert bits * np.log(2) == pytest.approx(fp.transforms.lagrangian_dual(3.0, 2.0, 1.0, 2.0, decouple=True))
+
+
+def test_comparisons():
+    r = fp.ratio(1.0, 2.0)
+    assert (r == 1).equality and (np.ones(2) == r).equality and not (r >= 1).equality
+    assert r not in (None, "r") and r in {r}
+    for strict in (lambda: r > 1, lambda: r < 1, lambda: np.ones(2) > r):
+        with pytest.raises(TypeError, match="write >="):
+            strict()

@@ -39,7 +39,8 @@ def land(
         for bound, gap in zip(program.bounds, near, strict=True):
             point = jnp.where(gap < threshold, bound, point)
             inward = jnp.where((gap < threshold) & (bound == 0), z * floor_of(z.dtype) ** 0.4, inward)
-        point = program.onto_set(point, point + 100 * (point - z), jnp.where(threshold > 0, eps**0.5, 0))
+        beyond = point + jnp.sign(point - z) * run.width * 100 * thresholds[0]
+        point = program.onto_set(point, beyond, jnp.where(threshold > 0, eps**0.5, 0))
         at = program.values(point + inward, run.form)
         violation = violation_of(program, at, sizes)
         kept = (threshold == 0) | ((at.value >= progress.value - loss) & (violation <= allowed))

@@ -38,6 +38,8 @@ class State(NamedTuple):
     """Whether the next pass begins a new run."""
     from_best: Array
     """How many runs began at the best feasible point."""
+    hopeless: Array
+    """How many came to rest short of the constraints."""
     missed: Array
     """The violations at the reported point, summed: zero once it is feasible, and infinite before any."""
     near: Array
@@ -60,7 +62,7 @@ class InteriorPoint(Stage):
         shapes = jax.eval_shape(self._begin, progress.x, zero, zero, jnp.array(True))
         run = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
         near, sizes = jnp.ones_like(self.program.bounds), jnp.ones(self.flat.constraint_count, zero.dtype)
-        return State(run, progress.x, none, jnp.array(True), none, zero + jnp.inf, near, sizes, zero)
+        return State(run, progress.x, none, jnp.array(True), none, none, zero + jnp.inf, near, sizes, zero)
 
     def _elsewhere(self, state: State) -> Array:
         """A point spread over the bounds, evenly or in decibels; or around the start where there are none."""
@@ -114,14 +116,15 @@ class InteriorPoint(Stage):
         defined, outside = jnp.isfinite(view.residual + value + view.slope.sum()), top(view.missed)
         least = schedule.least_mu(program, run, view, self.tol)
         good = (view.residual <= self.tol) & (view.violation <= self.allowed)
-        tight = (view.gap * view.total <= 2 * program.pairs * least) & (
+        tight = (view.gap <= 2 * program.pairs * least) & (
             jnp.maximum(view.violation, outside) <= 0.1 * self.allowed
         )
         stationary = defined & good & (tight | (run.idle >= 2))
-        slack = worth * (2 * view.gap + self.allowed) * view.total + 8 * self.flat.eps * jnp.abs(value)
+        slack = worth * (2 * view.gap + self.allowed * view.total) + 8 * self.flat.eps * jnp.abs(value)
         converged = stationary & ~(incumbent & (value < progress.value - slack))
         unmet = (view.violation > self.allowed) | (outside > self.allowed)
-        given_up = unmet & (schedule.hopeless(run, view) | (run.schedule.stuck > LONGEST_RESTORATION))
+        hopeless = unmet & schedule.hopeless(run, view)
+        given_up = hopeless | (unmet & (run.schedule.stuck > LONGEST_RESTORATION))
         ended = ~defined | stationary | given_up | (run.idle > PATIENCE)
 
         in_set = top(view.missed[program.own_rows :]) <= 16 * self.flat.eps
@@ -136,11 +139,8 @@ class InteriorPoint(Stage):
         measured = progress._replace(residual=view.residual, multipliers=self._multipliers(run, view, worth))
         progress = select(shown | (defined & (progress.residual == jnp.inf)), measured, progress)
 
-        failure = jnp.where(
-            missed == jnp.inf,
-            NON_FINITE,
-            jnp.where(progress.violation > 100 * self.allowed, INFEASIBLE, STALLED),
-        )
+        infeasible = (missed > 0) & (state.hopeless + hopeless >= RUNS // 2)
+        failure = jnp.where(missed == jnp.inf, NON_FINITE, jnp.where(infeasible, INFEASIBLE, STALLED))
         status = jnp.where(converged, CONVERGED, jnp.where(ended & (state.runs >= RUNS), failure, RUNNING))
         progress = progress._replace(
             iterations=progress.iterations + ~first,
@@ -155,6 +155,7 @@ class InteriorPoint(Stage):
         state = state._replace(
             run=lax.cond(ended, lambda: run, advance),
             ended=ended,
+            hopeless=state.hopeless + hopeless,
             missed=missed,
             near=landing.closeness(program, run, view),
             sizes=jnp.where(shown | first, view.levers, state.sizes),

@@ -36,6 +36,7 @@ class View(NamedTuple):
     """The change of each constraint's excess over the width of z."""
     stationarity: Array
     gap: Array
+    """The duality gap, in the unit of the cost."""
     violation: Array
     residual: Array
 
@@ -54,25 +55,22 @@ def violation_of(program: Program, at: Values, levers: Any) -> Array:
     )
 
 
-def _scales(program: Program, run: Run, at: Values, tol: float) -> tuple[Array, Array]:
-    """Neither depends on a constant offset. Neither exceeds the cost itself, unless that vanishes."""
+def _swings(program: Program, run: Run, at: Values) -> list[Array]:
+    """The change of each term and each row, per relative change of z. Unlike a slope, it seldom vanishes."""
     length = jnp.where(run.passes == 0, run.width, jnp.minimum(jnp.abs(run.z), run.width))
     move = -SWING * jnp.sign(run.z) * length * irregular(program.size, program.dtype)
     move = jnp.where((program.gaps(run.z + move) > 0).all(0), move, -move)
-    swing = jnp.abs(program.values(run.z + move, run.form).terms - at.terms) * (2 / SWING)
-    swing = jnp.where(jnp.isfinite(swing), swing, 0)
+    moved = program.values(run.z + move, run.form)
+    changes = (jnp.abs(change) * (2 / SWING) for change in (moved.terms - at.terms, moved.rows - at.rows))
+    return [jnp.where(jnp.isfinite(change), change, 0) for change in changes]
+
+
+def _scales(program: Program, run: Run, at: Values, swing: Array, tol: float) -> tuple[Array, Array]:
+    """Neither depends on a constant offset. Neither exceeds the cost itself, unless that vanishes."""
     whole, size = swing.sum(), jnp.abs(at.terms).sum()
     floor = min(1.0, 1e5 * program.flat.eps / max(tol, program.flat.eps))
     total = jnp.maximum(jnp.minimum(whole, jnp.maximum(size, floor * whole)), 1e-4 * floor * size)
-    # Nor is the cost known better than the rows' rounding error allows.
-    blur = (
-        4
-        * program.flat.eps
-        / max(tol, 1e3 * program.flat.eps)
-        * program.pairs
-        * top(jnp.abs(run.multipliers))
-    )
-    total = jnp.maximum(total, jnp.where(run.passes == 0, 0, jnp.maximum(run.least_scale, blur)))
+    total = jnp.maximum(total, run.least_scale)
     total = jnp.where((total > 0) & ~run.form.on_logarithms, total, 1)
     return total * jnp.where(whole > 0, swing.max() / whole, 1), total
 
@@ -95,12 +93,13 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
     z, width = run.z, run.width
     at = program.values(z, run.form)
     gradient, jacobian = system.derivatives(lambda point: program.values(point, run.form)[:2], z, width)
-    scale, total = _scales(program, run, at, tol)
+    of_terms, of_rows = _swings(program, run, at)
+    scale, total = _scales(program, run, at, of_terms, tol)
     gaps = program.gaps(z)
     near = jnp.where(program.bounded, gaps / width[None], 1)
 
     lever = jacobian.absolute().push(jnp.sqrt(near[:1].min(0, initial=1)))
-    sizes = lever + jnp.abs(at.rows)
+    sizes = jnp.maximum(lever, of_rows) + jnp.abs(at.rows)
     sizes = jnp.where((sizes > 0) & ~program.unitless(run.form), sizes, 1)
     # A size that followed every step would change the merit with it.
     stale = (run.passes == 0) | (sizes > 10 * run.sizes) | (10 * sizes < run.sizes)
@@ -114,10 +113,20 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
     slope = slope if program.exact else slope + run.normal * width
     room = jnp.where(program.signs * slope[None] > 0, near, 1).min(0, initial=1)
     stationarity = (jnp.abs(slope) * room).max() / (scale + 1e-3 * top(jnp.abs(run.multipliers)))
-    gap = (jnp.abs(run.multipliers * rows).sum() + (run.bound_multipliers * gaps).sum()) / total
+    gap = jnp.abs(run.multipliers * rows).sum() + (run.bound_multipliers * gaps).sum()
+    # The cost is known no better than the rounding error of the rows allows.
+    blur = (
+        4
+        * program.flat.eps
+        / max(tol, 1e3 * program.flat.eps)
+        * program.pairs
+        * top(jnp.abs(run.multipliers))
+    )
     lever = lever[: at.excess.size] / at.steepness
     violation = violation_of(program, at, lever)
-    residual = jnp.maximum(jnp.maximum(stationarity, gap), jnp.maximum(violation, top(missed)))
+    residual = jnp.maximum(
+        jnp.maximum(stationarity, gap / jnp.maximum(total, blur)), jnp.maximum(violation, top(missed))
+    )
     return run, View(
         at, gradient, jacobian, rows, missed, gaps, near, scale, total, slope, lever, stationarity, gap,
         violation, residual,
