@@ -26,7 +26,19 @@ if TYPE_CHECKING:
         trace,
         trace_inverse,
     )
-    from fpjax.model.sets import Ball, Box, Budget, Orthonormal, Phases, Polytope, Projection, Psd, Simplex
+    from fpjax.model.sets import (
+        Assignment,
+        Ball,
+        Box,
+        Budget,
+        Levels,
+        Orthonormal,
+        Phases,
+        Polytope,
+        Projection,
+        Psd,
+        Simplex,
+    )
     from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
     from fpjax.solver.checks.check import check
     from fpjax.solver.derivatives.unrolled import Schedule, Unrolled, unroll
@@ -47,11 +59,13 @@ else:
 __version__ = version("fpjax")
 
 __all__ = [
+    "Assignment",
     "Ball",
     "Box",
     "Budget",
     "Constraint",
     "Expression",
+    "Levels",
     "Orthonormal",
     "Phases",
     "Polytope",

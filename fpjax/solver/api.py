@@ -13,7 +13,7 @@ from fpjax.solver import call, own_inner
 from fpjax.solver.call import Function
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
-from fpjax.solver.solve import solve
+from fpjax.solver.stages.discrete import solve
 from fpjax.solver.starts import Starts
 
 AUTO_STARTS = 16

@@ -98,7 +98,7 @@ def _ascend(
     return rounding_error.finish(flat, tol, limit, progress, history)
 
 
-def _search(
+def search(
     problem: Problem, flat: FlatProblem, points: Array, starts: Starts, options: Options
 ) -> tuple[Progress, Array]:
     tol, region = options.tolerance(flat.dtype), flat.region
@@ -140,21 +140,34 @@ def _search(
     return starting.best(*jax.vmap(finish)(*runs), tol, 100 * loop.feasibility_tolerance(tol, flat.eps))
 
 
-def _missed(constraint: Constraint) -> Array:
+def missed(constraint: Constraint) -> Array:
     excess = evaluate(constraint.excess)
     return jnp.abs(excess) if constraint.equality else jnp.maximum(excess, 0)
+
+
+def start_points(starts: Starts, flat: FlatProblem, x: Array) -> Array:
+    """The starts, in the set and as rows."""
+    points = starting.given_points(starts, flat.layout, x)
+    if starts.points is not None:
+        points = jax.vmap(lambda point: flat.region.project(point, jnp.ones_like(point)))(points)
+    if starts.random:
+        points = jnp.concatenate([points, starting.random_points(starts, flat, x)])
+    return points
 
 
 def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Starts | None = None) -> Solution:
     """Solve one problem in the real type `dtype`. Call it under `jit`, and under `vmap` for a batch."""
     starts = starts or Starts()
     flat, x = flatten_problem(problem, lax.stop_gradient(x0), dtype)
-    points = starting.given_points(starts, flat.layout, x)
-    if starts.points is not None:
-        points = jax.vmap(lambda point: flat.region.project(point, jnp.ones_like(point)))(points)
-    if starts.random:
-        points = jnp.concatenate([points, starting.random_points(starts, flat, x)])
-    progress, history = _search(problem, flat, lax.stop_gradient(points), starts, options)
+    points = start_points(starts, flat, x)
+    progress, history = search(problem, flat, lax.stop_gradient(points), starts, options)
+    return conclude(problem, flat, progress, history, options)
+
+
+def conclude(
+    problem: Problem, flat: FlatProblem, progress: Progress, history: Array, options: Options
+) -> Solution:
+    """The end of a search as a `Solution`, with its derivatives."""
     progress = disown(flat.region, progress)
 
     failed = (progress.status == NON_FINITE) | (progress.status == INVALID_INPUT)
@@ -174,5 +187,5 @@ def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Start
         residual=progress.residual,
         history=history if options.history else None,
         multipliers=tuple(part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)),
-        violations=tuple(_missed(constraint).astype(flat.dtype) for constraint in constraints),
+        violations=tuple(missed(constraint).astype(flat.dtype) for constraint in constraints),
     )

@@ -131,6 +131,21 @@ class Region(ABC):
         return jnp.maximum(wanted, x * x)
 
 
+class Choices(ABC):
+    """A discrete set on flat real vectors. A pick is an int32 for each slot, below `options`."""
+
+    slots: int
+    options: int
+
+    @abstractmethod
+    def nearest(self, point: Array) -> Array:
+        """The pick of the point of the set that is nearest."""
+
+    @abstractmethod
+    def point(self, pick: Array) -> Array:
+        """The flat vector that a pick stands for."""
+
+
 class Set(ABC):
     """A feasible set for `over=`. Sets are pytrees, so their parameters can be traced and batched."""
 
@@ -153,7 +168,11 @@ class Set(ABC):
 
     @abstractmethod
     def bind(self, layout: Layout) -> Region:
-        """This set for variables of the given layout."""
+        """This set for variables of the given layout. A discrete set gives its relaxation."""
+
+    def choices(self, layout: Layout) -> Choices | None:
+        """The choices of a discrete set."""
+        return None
 
     def variable(self, x: Any, complex_data: bool) -> Any:
         """The start x in the type, real or complex, that the set's points have."""
@@ -165,6 +184,8 @@ class Set(ABC):
         x = self.variable(jax.tree.map(as_inexact, x), False)
         layout = Layout.of(x, jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype)
         point = layout.flatten(x)
+        if choices := self.choices(layout):
+            return layout.unflatten(jnp.where(jnp.isnan(point), point, choices.point(choices.nearest(point))))
         return layout.unflatten(self.bind(layout).project(point, jnp.ones_like(point)))
 
 

@@ -5,24 +5,44 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fpjax.model.layout import Layout
 from fpjax.model.numerics import adjoint
 from fpjax.model.sets import base
-from fpjax.model.sets.base import Face, Local, Region, Set
+from fpjax.model.sets.base import Choices, Face, Local, Region, Set
+from fpjax.model.sets.choices import RootChoices
 from fpjax.model.sets.matrix_maps import hermitian, polar
 
 
 class Phases(Set):
     """Complex numbers of modulus one, such as the coefficients of a reflecting surface.
 
-    A real `x0` is read as complex numbers, not as angles.
+    `levels=4` allows only the 4 roots of unity, as with 2 bits. A real `x0` is read as complex numbers,
+    not as angles.
 
     >>> import numpy as np, fpjax as fp
     >>> print(fp.Phases().project(np.array([2.0, -0.5])).real)
     [ 1. -1.]
     """
+
+    settings = ("levels",)
+
+    def __init__(self, levels: int | None = None) -> None:
+        if levels is not None and (
+            isinstance(levels, bool) or not isinstance(levels, int | np.integer) or levels < 1
+        ):
+            raise ValueError(
+                f"fp.Phases: levels must be a whole number of at least 1, such as 2**bits; got {levels!r}."
+            )
+        self.levels = levels and int(levels)
+
+    def __repr__(self) -> str:
+        return f"Phases({self.levels or ''})"
+
+    def choices(self, layout: Layout) -> Choices | None:
+        return RootChoices(self.levels, layout) if self.levels else None
 
     def variable(self, x: Any, complex_data: bool) -> Any:
         return base.as_complex(x)

@@ -12,8 +12,8 @@ from fpjax.model.sets.base import Face, Local, Region, Set
 from fpjax.model.sets.projection import FreeRegion
 
 
-def bind(over: Any, x: Any, dtype: Any) -> "ProductRegion":
-    """The region for `over=`: a set, None for no limit, or a pytree of those that is a prefix of x."""
+def parts_of(over: Any, x: Any) -> tuple[Any, list[Any], list[Any]]:
+    """The structure of `over=`, its sets, and the part of x for each."""
     treedef: Any
     sets, treedef = jax.tree.flatten(over, is_leaf=lambda node: node is None or isinstance(node, Set))
     for each in sets:
@@ -25,6 +25,19 @@ def bind(over: Any, x: Any, dtype: Any) -> "ProductRegion":
         subtrees = treedef.flatten_up_to(x)
     except ValueError:
         raise ValueError(f"over= has the structure {treedef}, but x0 has {jax.tree.structure(x)}.") from None
+    return treedef, sets, subtrees
+
+
+def has_choices(over: Any, x: Any, dtype: Any) -> bool:
+    """Whether any part of x is discrete."""
+    _, sets, subtrees = parts_of(over, x)
+    pairs = zip(sets, (Layout.of(subtree, dtype) for subtree in subtrees), strict=True)
+    return any(each is not None and layout.size and each.choices(layout) for each, layout in pairs)
+
+
+def bind(over: Any, x: Any, dtype: Any) -> "ProductRegion":
+    """The region for `over=`: a set, None for no limit, or a pytree of those that is a prefix of x."""
+    _, sets, subtrees = parts_of(over, x)
     regions: list[Region] = []
     sizes: list[int] = []
     for each, subtree in zip(sets, subtrees, strict=True):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fpjax.model.numerics import divide, floor_of
+from fpjax.model.sets.product import has_choices
 from fpjax.solver import call
 from fpjax.solver.api import as_point, real_dtype
 from fpjax.solver.flat_problem import FlatProblem
@@ -70,6 +71,8 @@ def _spectral_length(before: _Point, after: _Point, tried: Array) -> Array:
 
 
 def _unroll(problem: Problem, x0: Any, dtype: Any, schedule: Schedule) -> Unrolled:
+    if has_choices(problem.over, x0, dtype):
+        raise ValueError("fp.unroll takes gradient steps, which a discrete set has none of; use fp.maximize.")
     flat, x = flatten_problem(problem, x0, dtype)
     if flat.dual_count:
         raise ValueError(
