@@ -1,6 +1,7 @@
 """The settings that choose a sweep's random channels, for the applications that run on them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -64,19 +65,37 @@ _CELLS = (
         caption="shadowing deviation (dB)",
     ),
 )
+_PAIRS = (
+    option("density", Unit.NUMBER, "D2D: links in a square kilometre.", 200.0, caption="links per km²"),
+    option(
+        "shortest", Unit.NUMBER, "D2D: least length of a link, in metres.", 2.0, caption="shortest link (m)"
+    ),
+    option(
+        "longest", Unit.NUMBER, "D2D: greatest length of a link, in metres.", 65.0, caption="longest link (m)"
+    ),
+)
 _TAKES = {
     "rayleigh": (DIRECT, CROSS, *EAVESDROPPING),
     "rician": (DIRECT, CROSS, *EAVESDROPPING, K_FACTOR),
     "hexagonal": _CELLS,
+    "d2d": _PAIRS,
 }
 KIND = option(
-    "channel", Unit.CHOICE, "Fading alone, or cells with path loss.", "rayleigh", choices=tuple(_TAKES)
+    "channel", Unit.CHOICE, "Fading alone, or cells with path loss.", "rayleigh", choices=tuple(_TAKES)[:-1]
 )
 SETTINGS = (KIND, DIRECT, CROSS, K_FACTOR, *_CELLS)
+LINK_SETTINGS = (
+    replace(
+        KIND, help="Fading alone, cells with path loss, or device-to-device pairs.", choices=tuple(_TAKES)
+    ),
+    *SETTINGS[1:],
+    *_PAIRS,
+)
+"""For single-antenna links, which may also be device-to-device pairs."""
 
-# For cells, −100 dBm of noise and 43 dBm of power.
-USUAL_NOISE = ByChannel(fading=0.1, hexagonal=1e-10)
-USUAL_POWER = ByChannel(fading=10.0, hexagonal=10**4.3)
+# For cells, −100 dBm of noise and 43 dBm of power. For pairs, −169 dBm/Hz over 5 MHz, and 40 dBm.
+USUAL_NOISE = ByChannel(fading=0.1, hexagonal=1e-10, d2d=5e6 * 10**-16.9)
+USUAL_POWER = ByChannel(fading=10.0, hexagonal=10**4.3, d2d=1e4)
 
 
 def on_cells(settings: Mapping[str, Any]) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 from fpjax.apps import _channel_settings as channel
 from fpjax.apps import rules
-from fpjax.apps.declaration import ByChannel, Input, Settings, Unit
+from fpjax.apps.declaration import ByChannel, Input, Settings, Unit, option
 
 EACH = ("link",)
 
@@ -49,14 +49,33 @@ OPTIONAL = (
         caption="minimum rate (bit/s/Hz)",
     ),
     Input(
+        "snr_gap",
+        EACH,
+        Unit.RATIO,
+        "What each SINR is divided by in its rate: linear, or 6dB.",
+        rule=rules.POSITIVE_POWER,
+        default=None,
+        caption="SNR gap",
+    ),
+    option(
+        "levels",
+        Unit.COUNT,
+        "Allow only so many powers from 0 to the limit; 2 is link scheduling.",
+        None,
+        least=2,
+        caption="power levels",
+    ),
+    Input(
         "x0", EACH, Unit.NUMBER, "The powers to start from; it means one start.", default=None, swept=False
     ),
 )
 """The inputs that every kind of power control may be given."""
 
 SETTINGS = (
-    Input("links", (), Unit.COUNT, "Transmitter-receiver pairs.", usual=ByChannel(fading=5, hexagonal=7)),
-    *channel.SETTINGS,
+    Input(
+        "links", (), Unit.COUNT, "Transmitter-receiver pairs.", usual=ByChannel(fading=5, hexagonal=7, d2d=50)
+    ),
+    *channel.LINK_SETTINGS,
 )
 BASELINES = {"max_power": "max power", "linear_search": "max power + linear search"}
 
@@ -65,7 +84,8 @@ def draw(key: Any, settings: Settings) -> dict[str, Any]:
     """Interfering links, and their eavesdroppers if the settings name any."""
     from fpjax.apps import channels
 
-    generate: Any = channels.hexagonal if channel.on_cells(settings) else channels.wiretap
+    placed: dict[str, Any] = {"hexagonal": channels.hexagonal, "d2d": channels.device_to_device}
+    generate = placed.get(settings[channel.KIND.name], channels.wiretap)
     links, eavesdroppers = settings["links"], settings.get("eavesdroppers", 0)
     drawn = generate(key, links, eavesdroppers, **channel.generator_keywords(settings))
     if eavesdroppers > links:

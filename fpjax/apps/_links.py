@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +14,13 @@ from fpjax.apps._arguments import Arguments, Checked
 from fpjax.apps.declaration import Application, Input, Unit
 from fpjax.model.expression import Expression
 from fpjax.model.functions import ratio
+from fpjax.model.layout import cut, join
 from fpjax.model.sets.box import Shares
-from fpjax.solver.api import read_starts
-from fpjax.solver.problem import Options
+from fpjax.model.sets.choices import Levels
+from fpjax.solver.api import AUTO_STARTS, read_starts
+from fpjax.solver.problem import Options, Problem
+from fpjax.solver.solution import Solution
+from fpjax.solver.stages import discrete
 from fpjax.solver.starts import Starts
 
 BITS = 1 / math.log(2)
@@ -24,6 +28,9 @@ SHARES = Shares()
 """The variable is each link's share of its power limit."""
 MOST_STARTS = 32
 MOST_LINKS = 4096
+FEW_LINKS = 32
+"""With levels, "auto" is several starts up to this size. Beyond it, one start's changes are many enough."""
+RELAXED_ITERATIONS = 30
 _POWERS = Input("powers", ("link",), Unit.POWER, "The powers to evaluate.", rule=rules.POWER)
 
 
@@ -37,9 +44,11 @@ class Receivers(NamedTuple):
 
     own: Array
     cross: Array
+    known: Array | None = None
+    """`cross @ share`, if a search has it at hand."""
 
     @classmethod
-    def of(cls, gain: Array, noise: Array, p_max: Array) -> "Receivers":
+    def of(cls, gain: Array, noise: Array, p_max: Array, snr_gap: Array | None = None) -> "Receivers":
         count, links = gain.shape
         if jnp.iscomplexobj(gain):
             gain = (gain * jnp.conj(gain)).real
@@ -47,7 +56,7 @@ class Receivers(NamedTuple):
             gain * jnp.broadcast_to(1 / noise, (count,))[:, None] * jnp.broadcast_to(p_max, (links,))[None]
         )
         return cls(
-            diagonal(heard),
+            diagonal(heard) if snr_gap is None else diagonal(heard) / snr_gap,
             jnp.where(np.eye(count, links, dtype=bool), 0, heard),
         )
 
@@ -55,7 +64,7 @@ class Receivers(NamedTuple):
         return self.own * share[: len(self.own)]
 
     def interference(self, share: Array) -> Array:
-        return self.cross @ share + 1
+        return (self.cross @ share if self.known is None else self.known) + 1
 
     def sinr(self, share: Array) -> Expression:
         return ratio(self.signal(share), self.interference(share))
@@ -81,6 +90,22 @@ class Search:
     auto: bool
     random: int
     seed: int
+    levels: int | None = None
+
+    def solve(
+        self, problem: Callable[..., Problem], receivers: list[Receivers], first: Array, others: Starts
+    ) -> Solution:
+        """Solve `problem(*receivers)` for the shares, over the box or over the levels."""
+        if self.levels is None:
+            return discrete.solve(problem(*receivers), first, first.dtype, self.options, others)
+
+        def given(product: Array) -> Problem:
+            parts = cut(product, [len(each.own) for each in receivers])
+            return problem(*(each._replace(known=part) for each, part in zip(receivers, parts, strict=True)))
+
+        coupling = discrete.Coupling(join([each.cross for each in receivers]), given)
+        stated = replace(problem(*receivers), over=Levels(np.linspace(0, 1, self.levels)))
+        return discrete.solve(stated, first, first.dtype, self.options, others, coupling, RELAXED_ITERATIONS)
 
     def starts(
         self, own: Array, p_max: Array, x0: Array | None, points: Array | None
@@ -93,6 +118,8 @@ class Search:
             return first, Starts(points / limit[None])
         if not self.auto or links == 1:
             return first, Starts(random=self.random, seed=self.seed)
+        if self.levels:
+            return first, Starts(random=AUTO_STARTS - 1 if links <= FEW_LINKS else 0, seed=self.seed)
         leaders = np.arange(links) if links < MOST_STARTS else lax.top_k(own, MOST_STARTS - 1)[1]
         alone = jnp.where(leaders[:, None] == np.arange(links)[None], 1, 1e-3).astype(own.dtype)
         return first, Starts(jnp.concatenate([first[None], alone]), screen=(7, 3))
@@ -112,7 +139,7 @@ def read_search(
                 f"starts must be 'auto', a count, or powers [..., starts, {links}]; got {points.shape}."
             )
         arrays = arrays | {"starts": Checked(points, 2, rules.FINITE)}
-    return Search(options, auto and "x0" not in arrays, random, seed), arrays
+    return Search(options, auto and "x0" not in arrays, random, seed, arguments.fixed.get("levels")), arrays
 
 
 def at_least(rates: Expression, min_rate: Array) -> Any:

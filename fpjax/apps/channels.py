@@ -1,4 +1,4 @@
-"""Seeded random channels: Rayleigh and Rician fading, and hexagonal cells.
+"""Seeded random channels: Rayleigh and Rician fading, hexagonal cells, and device-to-device pairs.
 
 Each generator is a pure function of a key and makes one draw, so it works under `jit` and `vmap`.
 Sizes must be Python integers; every other setting may be traced. `sample` makes many draws.
@@ -19,6 +19,7 @@ __all__ = [
     "Downlink",
     "Wiretap",
     "cell_sites",
+    "device_to_device",
     "hexagonal",
     "hexagonal_mimo",
     "mimo",
@@ -183,6 +184,49 @@ def hexagonal(
     if fading:
         gain = gain * _power_fading(small, gain.shape, k_factor)
     return Wiretap(gain[:cells], gain[cells:])
+
+
+def device_to_device(
+    key: Array,
+    links: int = 50,
+    eavesdroppers: int = 0,
+    *,
+    density: ArrayLike = 200.0,
+    shortest: ArrayLike = 2.0,
+    longest: ArrayLike = 65.0,
+    frequency: ArrayLike = 2.4e9,
+    height: ArrayLike = 1.5,
+    antenna_gain_db: ArrayLike = 2.5,
+) -> Wiretap:
+    """Power gains of pairs in a square with `density` links per km²: 500 m wide for 50 links. No fading.
+
+    Each receiver is `shortest` to `longest` metres from its transmitter, and so is eavesdropper k from
+    transmitter k mod `links`. With wavelength λ and the breakpoint R = 4·height²/λ, the loss in dB is
+    |20·log₁₀(λ²/(8π·height²))| + 6 + 20·log₁₀(d/R), with 40 for the last 20 beyond R. A link's own path
+    gains `antenna_gain_db`.
+    """
+    _check_counts(1, links=links)
+    _check_counts(0, eavesdroppers=eavesdroppers)
+    sizes = {"density": density, "shortest": shortest, "frequency": frequency, "height": height}
+    for name, size in sizes.items():
+        if isinstance(size, Real) and not 0 < float(size) < np.inf:
+            raise ValueError(f"{name} must be finite and above 0, but is {size}.")
+    if (
+        isinstance(shortest, Real)
+        and isinstance(longest, Real)
+        and not float(shortest) <= float(longest) < np.inf
+    ):
+        raise ValueError(f"longest must be finite and at least shortest ({shortest}), but is {longest}.")
+    home = np.arange(links + eavesdroppers) % links
+    x, y, reach, turn = jax.random.uniform(key, (len(home), 4)).T
+    senders = (x + 1j * y)[:links] * 1000 * jnp.sqrt(links / density)
+    receivers = senders[home] + ((1 - reach) * shortest + reach * longest) * jnp.exp(2j * np.pi * turn)
+    wavelength = 299_792_458 / jnp.asarray(frequency)
+    beyond = jnp.abs(receivers[:, None] - senders[None]) * wavelength / (4 * height**2)
+    loss_db = jnp.abs(20 * jnp.log10(wavelength**2 / (8 * np.pi * height**2))) + 6
+    own_db = jnp.where(np.eye(len(home), links, dtype=bool), antenna_gain_db, 0)
+    gain = 10 ** ((own_db - loss_db) / 10) / jnp.maximum(beyond**2, beyond**4)
+    return Wiretap(gain[:links], gain[links:])
 
 
 def hexagonal_mimo(

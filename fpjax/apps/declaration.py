@@ -45,6 +45,13 @@ class ByChannel(NamedTuple):
 
     fading: float
     hexagonal: float
+    d2d: float = 0.0
+    """If it is 0, that of hexagonal cells."""
+
+    def on(self, channel: str | None) -> float:
+        if channel == "d2d" and self.d2d:
+            return self.d2d
+        return self.hexagonal if channel in ("hexagonal", "d2d") else self.fading
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +153,7 @@ class Simulation:
         numbers: settings → the real numbers that one start of one draw works on.
         kept: the fields of a result that are saved for each draw, unless they are None.
         baselines: {the name of a function in the application's module: its caption}.
+        only_with: {a baseline: the input without which it is left out}.
         draws: the command's default.
         constants: settings → further keywords of `solve`, the same for every draw.
     """
@@ -156,8 +164,14 @@ class Simulation:
     _: KW_ONLY
     kept: tuple[str, ...] = ("x",)
     baselines: Mapping[str, str] = field(default_factory=dict)
+    only_with: Mapping[str, str] = field(default_factory=dict)
     draws: int = 1000
     constants: Callable[[Settings], dict[str, Any]] = lambda _: {}
+
+    def baselines_for(self, keywords: Mapping[str, Any]) -> list[str]:
+        """The baselines of the problem that these keywords of `solve` state."""
+        unwanted = [name for name, needed in self.only_with.items() if keywords.get(needed) is None]
+        return [name for name in self.baselines if name not in unwanted]
 
 
 class Table(NamedTuple):

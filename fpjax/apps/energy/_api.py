@@ -1,5 +1,6 @@
 """The solver and the baselines of energy-efficient power control."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ from fpjax.model.expression import Expression
 from fpjax.model.functions import log1p, ratio, smallest, total
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
-from fpjax.solver.solve import solve as solve_problem
 
 
 @jax.tree_util.register_dataclass
@@ -52,11 +52,12 @@ class _Network:
         circuit_power: Array,
         inefficiency: Array,
         weights: Array | None = None,
+        snr_gap: Array | None = None,
     ) -> None:
         links = len(gain)
         if metric == "global" and circuit_power.size == 1:
             circuit_power = circuit_power / links
-        self.metric, self.users = metric, Receivers.of(gain, noise, p_max)
+        self.metric, self.users = metric, Receivers.of(gain, noise, p_max, snr_gap)
         self.p_max, self.circuit_power, self.inefficiency, self.weights = (
             jnp.broadcast_to(each, (links,))
             for each in (
@@ -102,18 +103,23 @@ class _Solve:
         **data: Array,
     ) -> Result:
         network = _Network(self.metric, **data)
-        problem = Problem(
-            network.objective,
-            over=_links.SHARES,
-            subject_to=None
-            if min_rate is None
-            else lambda share: [_links.at_least(network.rates(share), min_rate)],
-            valid=valid,
-        )
+
+        def problem(users: Receivers) -> Problem:
+            seen = copy.copy(network)
+            seen.users = users
+            return Problem(
+                seen.objective,
+                over=_links.SHARES,
+                subject_to=None
+                if min_rate is None
+                else lambda share: [_links.at_least(seen.rates(share), min_rate)],
+                valid=valid,
+            )
+
         first, others = self.search.starts(
             network.weights * jnp.log1p(network.users.own), network.p_max, x0, starts
         )
-        solution = solve_problem(problem, first, first.dtype, self.search.options, others)
+        solution = self.search.solve(problem, [network.users], first, others)
         return _batch.report(
             Result, solution, valid, x=solution.x * network.p_max, **network.measures(solution.x)
         )
@@ -129,6 +135,8 @@ def solve(
     metric: str = "global",
     weights: Any = None,
     min_rate: Any = None,
+    snr_gap: Any = None,
+    levels: int | None = None,
     x0: Any = None,
     starts: Any = "auto",
     seed: int = 0,
@@ -149,8 +157,9 @@ def solve(
             or one per link.
         metric: "global", "sum" or "min".
         min_rate: the least rate, a scalar or one per link; -inf lifts the limit.
+        snr_gap, levels: as in `secrecy.solve`.
         x0, starts: as in `secrecy.solve`. For "min", "auto" is full power alone: that problem is convex
-            in the logarithms of the powers.
+            in the logarithms of the powers, unless they have levels.
 
     The other options are those of `fpjax.maximize`. "dinkelbach" suits "global" and "min".
 
@@ -159,7 +168,7 @@ def solve(
     (11.433, 0.0262)
     """
     arguments = _links.read(APPLICATION, locals())
-    if metric == "min" and isinstance(starts, str) and starts == "auto":
+    if metric == "min" and levels is None and isinstance(starts, str) and starts == "auto":
         starts = 1
     search, arrays = _links.read_search(
         arguments, starts, seed, Options(method, inner, tol, max_iter, history)
@@ -189,6 +198,7 @@ def max_power(
     inefficiency: Any = 1.0,
     metric: str = "global",
     weights: Any = None,
+    snr_gap: Any = None,
 ) -> Allocation:
     """The baseline in which every link sends at full power."""
     return _batch.run(_Given(metric), _links.read(APPLICATION, locals()).arrays)
@@ -203,6 +213,7 @@ def evaluate_powers(
     inefficiency: Any = 1.0,
     metric: str = "global",
     weights: Any = None,
+    snr_gap: Any = None,
 ) -> Allocation:
     """The efficiencies at powers of your own, a scalar or [..., L]."""
     return _batch.run(_Given(metric), _links.read(APPLICATION, locals()).arrays)

@@ -1,5 +1,6 @@
 """The solver and the baselines of secure power control."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from fpjax.model.expression import Expression
 from fpjax.model.functions import log1m, log1p, ratio
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
-from fpjax.solver.solve import solve as solve_problem
 
 MOST_EXHAUSTIVE_LINKS = 6
 
@@ -55,10 +55,11 @@ class _Network:
         weights: Array | None = None,
         eve_gain: Array | None = None,
         eve_noise: Array | None = None,
+        snr_gap: Array | None = None,
     ) -> None:
         self.links, self.overheard = len(gain), 0 if eve_gain is None else len(eve_gain)
         self.p_max = jnp.broadcast_to(p_max, (self.links,))
-        self.users = Receivers.of(gain, noise, p_max)
+        self.users = Receivers.of(gain, noise, p_max, snr_gap)
         self.eves = (
             None if eve_gain is None or eve_noise is None else Receivers.of(eve_gain, eve_noise, p_max)
         )
@@ -140,19 +141,25 @@ class _Solve:
             _Network(**{**data, "p_max": jnp.where(useful, data["p_max"], 0)}),
             self.search.options,
         )
-        problem = Problem(
-            network.objective,
-            over=_links.SHARES,
-            subject_to=None
-            if min_rate is None
-            else lambda share: [_links.at_least(network.rates(share), min_rate)],
-            valid=valid,
-            rewritten=network.as_in_the_paper if options.method == "direct" else None,
-        )
+
+        def problem(users: Receivers, eves: Receivers | None = None) -> Problem:
+            seen = copy.copy(network)
+            seen.users, seen.eves = users, eves
+            return Problem(
+                seen.objective,
+                over=_links.SHARES,
+                subject_to=None
+                if min_rate is None
+                else lambda share: [_links.at_least(seen.rates(share), min_rate)],
+                valid=valid,
+                rewritten=seen.as_in_the_paper if options.method == "direct" else None,
+            )
+
         first, others = self.search.starts(
             network.weights * jnp.log1p(network.users.own), network.p_max, x0, starts
         )
-        solution = solve_problem(problem, first, first.dtype, options, others)
+        receivers = [each for each in (network.users, network.eves) if each is not None]
+        solution = self.search.solve(problem, receivers, first, others)
         measures = network.allocation(solution.x, valid)._asdict()
         return Result(**{**vars(solution), **measures, "value": solution.value})
 
@@ -166,6 +173,8 @@ def solve(
     p_max: Any,
     weights: Any = None,
     min_rate: Any = None,
+    snr_gap: Any = None,
+    levels: int | None = None,
     x0: Any = None,
     starts: Any = "auto",
     seed: int = 0,
@@ -183,9 +192,13 @@ def solve(
         noise, p_max, weights: scalars, or one per link on the last axis.
         eve_noise: a scalar, or one per eavesdropper.
         min_rate: the least secrecy rate, a scalar or one per link; -inf lifts the limit.
+        snr_gap: the linear factor by which each link's SINR is divided in its rate, for a practical code.
+            Eavesdroppers have none.
+        levels: allow only so many powers, equally spaced from 0 to `p_max`; 2 is link scheduling.
         x0: the powers to start from. Giving it means one start.
         starts: "auto" is full power and, for each of up to 31 links, that link on with the others at
             0.1%. A count N is full power (or x0) and N − 1 random starts. An array is [..., starts, L].
+            With `levels`, "auto" is 16 for up to 32 links, and otherwise 1.
 
     The other options are those of `fpjax.maximize`.
 
@@ -206,7 +219,14 @@ def _given(valid: Array, powers: Array, **data: Array) -> Allocation:
 
 
 def evaluate_powers(
-    powers: Any, gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, weights: Any = None
+    powers: Any,
+    gain: Any,
+    eve_gain: Any,
+    *,
+    noise: Any,
+    eve_noise: Any,
+    weights: Any = None,
+    snr_gap: Any = None,
 ) -> Allocation:
     """The rates at powers of your own, a scalar or [..., L]."""
     return _batch.run(_given, _read(locals()).arrays)
@@ -217,7 +237,14 @@ def _full(valid: Array, **data: Array) -> Allocation:
 
 
 def max_power(
-    gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, p_max: Any, weights: Any = None
+    gain: Any,
+    eve_gain: Any,
+    *,
+    noise: Any,
+    eve_noise: Any,
+    p_max: Any,
+    weights: Any = None,
+    snr_gap: Any = None,
 ) -> Allocation:
     """The baseline in which every link sends at full power."""
     return _batch.run(_full, _read(locals()).arrays)
@@ -241,7 +268,14 @@ def _along_lines(valid: Array, **data: Array) -> Allocation:
 
 
 def linear_search(
-    gain: Any, eve_gain: Any, *, noise: Any, eve_noise: Any, p_max: Any, weights: Any = None
+    gain: Any,
+    eve_gain: Any,
+    *,
+    noise: Any,
+    eve_noise: Any,
+    p_max: Any,
+    weights: Any = None,
+    snr_gap: Any = None,
 ) -> Allocation:
     """The paper's baseline "max power and linear search".
 
@@ -271,6 +305,7 @@ def exhaustive(
     p_max: Any,
     weights: Any = None,
     points: int | None = None,
+    snr_gap: Any = None,
 ) -> Allocation:
     """The best powers on a grid with `points` levels a link, refined about the best cell. Up to 6 links."""
     sizes, _, arrays = _read(locals())

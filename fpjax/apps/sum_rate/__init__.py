@@ -9,8 +9,16 @@ from fpjax import _lazy
 from fpjax.apps.sum_rate._declaration import APPLICATION as APPLICATION
 
 if TYPE_CHECKING:
-    from fpjax.apps.sum_rate._api import Result, evaluate_powers, exhaustive, linear_search, max_power, solve
+    from fpjax.apps.sum_rate._api import (
+        Result,
+        evaluate_powers,
+        exhaustive,
+        fplinq,
+        linear_search,
+        max_power,
+        solve,
+    )
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, "._api")
 
-__all__ = ["Result", "evaluate_powers", "exhaustive", "linear_search", "max_power", "solve"]
+__all__ = ["Result", "evaluate_powers", "exhaustive", "fplinq", "linear_search", "max_power", "solve"]

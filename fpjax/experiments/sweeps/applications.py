@@ -32,16 +32,16 @@ class Simulated:
 
     def filled(self, settings: Mapping[str, Any]) -> Settings:
         """The settings, with the sizes and powers that were left to the kind of channel."""
-        kind = "hexagonal" if _channel_settings.on_cells(settings) else "fading"
+        kind = settings.get(_channel_settings.KIND.name)
         usual = {
-            name: getattr(each.usual, kind) if isinstance(each.usual, ByChannel) else each.usual
+            name: each.usual.on(kind) if isinstance(each.usual, ByChannel) else each.usual
             for name, each in self.application.settings().items()
         }
         return {name: usual.get(name) if value is None else value for name, value in settings.items()}
 
     def in_effect(self, settings: Mapping[str, Any]) -> Settings:
         """Fixed settings as they are shown: filled, and without those of other kinds of channel."""
-        if _channel_settings.KIND not in self.application.simulation.settings:
+        if _channel_settings.DIRECT not in self.application.simulation.settings:
             return self.filled(settings)
         if _channel_settings.KIND.name not in settings:  # It is swept.
             return dict(settings)
@@ -92,7 +92,7 @@ def outputs(
     if clipped:
         found["clipped"] = answer(result, _CLIPPED)
     problem = {each.name: keywords[each.name] for each in application.inputs if each.name in keywords}
-    for name in application.simulation.baselines if baselines else ():
+    for name in application.simulation.baselines_for(keywords) if baselines else ():
         function = application.function(name)
         baseline = function(**arguments(function, problem, skip=0))
         found[name] = baseline.value if hasattr(baseline, "value") else baseline.sum(-1)
