@@ -152,6 +152,25 @@ def test_a_continuous_part_meets_its_constraints_and_has_derivatives():
 
 
 @pytest.mark.slow
+def test_a_switch_is_changed_together_with_the_power_that_it_limits():
+    gains = 5 * np.random.default_rng(0).exponential(size=(10, 6))
+    found = fp.maximize_batch(
+        lambda x, gain: fp.log1p(fp.ratio(gain * x["power"], 1.0)) - 0.4 * x["on"],
+        {"on": np.ones(6), "power": np.ones(6) / 3},
+        gains,
+        over={"on": ON_OFF, "power": fp.Budget(2.0)},
+        subject_to=lambda x, _: [fp.plain(x["power"]) <= 2 * x["on"]],
+        starts=3,
+    )
+    # Water-filling over the k strongest, where that gives each of them some power.
+    strongest, used = -np.sort(-gains), np.arange(1, 7)
+    level = (2 + np.cumsum(1 / strongest, 1)) / used
+    worth = np.cumsum(np.log(strongest), 1) + used * (np.log(level) - 0.4)
+    assert found.converged.all()
+    np.testing.assert_allclose(found.value, np.where(level * strongest > 1, worth, 0).max(1), rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_derivatives_hold_the_choices_and_skip_a_bad_draw():
     gain = family("sum rate", 3)[1]
     gain[2] = np.nan

@@ -42,6 +42,8 @@ RELAXED_ITERATIONS = 300
 """The relaxed solution is only going to be rounded."""
 MANY_SLOTS = 128
 """Two runs over more choices than this end much alike, so only the one that begins higher is made."""
+MOST_EXPLORED = 64
+"""With several starts and up to so many single changes, each is tried with a new continuous part."""
 
 
 class _Run(NamedTuple):
@@ -49,6 +51,10 @@ class _Run(NamedTuple):
     progress: Progress
     """Of the continuous part."""
     history: Array
+
+
+def _zeros(function: Any, *arguments: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments))
 
 
 class _Search:
@@ -80,17 +86,17 @@ class _Search:
         flat, x = smooth.flatten_problem(held, self.split.rest.unflatten(rest), self.dtype)
         return smooth.search(held, flat, x[None], Starts(), replace(self.options, history=False))[0]
 
-    def _alternate(self, position: Position, rest: Array, history: Array) -> _Run:
-        """A solve of the continuous part counts as one iteration."""
+    def _alternate(self, position: Position, rest: Array, history: Array, forced: Array) -> _Run:
+        """A solve of the continuous part counts as one iteration. It comes first if `forced`."""
         continuous = jax.jit(self._continuous)
-        blank = jax.eval_shape(continuous, position.pick, rest, position.unsettled)
-        progress = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
+        progress = _zeros(continuous, position.pick, rest, position.unsettled)
         progress = progress._replace(x=rest, status=jnp.int32(MAX_ITER), residual=progress.residual + jnp.inf)
 
         def round_(carry: tuple[Array, Array, _Run]) -> tuple[Array, Array, _Run]:
             going, solved, (before, progress, history) = carry
             inside = progress.x + progress.inward if progress.inward.size else progress.x
-            position, history = self.local.run(before._replace(unsettled=going), inside, history)
+            free = going & (solved | ~forced)
+            position, history = self.local.run(before._replace(unsettled=free), inside, history)
             stale = ~solved | (position.iterations > before.iterations)
             # Each round must end above the last, or the two searches could undo each other without end.
             stuck = solved & stale & ~position.score.beats(before.score)
@@ -114,18 +120,15 @@ class _Search:
         carry = position.unsettled, jnp.array(False), _Run(position, progress, history)
         return lax.while_loop(lambda carry: carry[0], round_, carry)[2]
 
-    def _run(self, point: Array) -> _Run:
-        pick, rest = self.split.rounded(point)
+    def _run(self, pick: Array, rest: Array, sound: Array, forced: Array) -> _Run:
         region, zero = self.flat.region, jnp.zeros((), self.dtype)
-        valid = (
-            self.problem.valid & region.valid & (jnp.isfinite(point).all() | ~jnp.asarray(region.feasible))
-        )
+        valid = self.problem.valid & region.valid & sound
         history = jnp.zeros(self.options.limit() + 1 if self.options.history else 0, self.dtype)
         if history.size:
             first = self.landscape.score(self.landscape.state(pick), rest).value
         position = Position(valid & region.feasible, jnp.int32(0), zero - jnp.inf, zero + jnp.inf, pick)
         if rest.size:
-            position, progress, history = self._alternate(position, rest, history)
+            position, progress, history = self._alternate(position, rest, history, forced)
             status = jnp.where(position.unsettled & (progress.status == CONVERGED), MAX_ITER, progress.status)
             violation = jnp.where(status == MAX_ITER, position.missed, progress.violation)
         else:
@@ -155,17 +158,53 @@ class _Search:
         points = smooth.start_points(starts, self.flat, self.x)
         check_history_size(self.options, 2 * len(points), self.dtype)
         relaxed = jax.vmap(partial(self._relaxed, iterations=relaxed_iterations))(points)
-        if self.split.rest.size:  # A run from random choices would take many rounds, and seldom win.
+        few = self.local.singles <= MOST_EXPLORED
+        if self.split.rest.size and not few:  # From random choices a run takes many rounds, and seldom wins.
             points = jnp.concatenate([points[: len(points) - starts.random], relaxed])
-        elif len(self.split.options) > MANY_SLOTS:
+        elif not self.split.rest.size and len(self.split.options) > MANY_SLOTS:
             points = jax.vmap(self._better)(points, relaxed)
         else:
             points = jnp.concatenate([points, relaxed])
-        position, progress, history = jax.vmap(self._run)(points)
+        picks, rests = jax.vmap(self.split.rounded)(points)
+        sound = jnp.isfinite(points).all(1) | ~jnp.asarray(self.flat.region.feasible)
+        if self.split.rest.size and len(relaxed) > 1 and few:
+            return self._explored(picks, rests, sound)
+        return self._best_of(picks, rests, sound, jnp.array(False))
+
+    def _best_of(self, picks: Array, rests: Array, sound: Array, forced: Array) -> _Run:
+        position, progress, history = jax.vmap(self._run, (0, 0, 0, None))(picks, rests, sound, forced)
         allowed = 100 * loop.feasibility_tolerance(self.tol, self.flat.eps) if self.split.rest.size else 0.0
         extras: Any = position, history
         progress, extras = best(progress, extras, self.tol, allowed)
         return _Run(extras[0], progress, extras[1])
+
+    def _explored(self, picks: Array, rests: Array, sound: Array) -> _Run:
+        """The best run, and then runs from each single change of it, which begin with the continuous part.
+
+        That finds a change which helps only once the rest adapts, as when power ≤ limit·on. The first runs
+        and the later ones share a loop, so that they share compiled code.
+        """
+        count, singles, best_of = len(picks), self.local.singles, jax.jit(self._best_of)
+
+        def round_(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            going, tried, idle, held = carry
+            later, moves = tried > 0, 1 + (tried + jnp.arange(count, dtype=jnp.int32)) % singles
+            near = jax.vmap(lambda move: self.local.moved((held.position.pick,), move)[0])(moves)
+            begun = select(later, (near, jnp.broadcast_to(held.progress.x, rests.shape)), (picks, rests))
+            found = best_of(*begun, going & (later | sound), later)
+            new, old = found.progress, held.progress
+            higher = new.value > old.value + self.tol * jnp.abs(old.value)
+            kept = ~later | ((new.status == CONVERGED) & (higher | (old.status == INFEASIBLE)))
+            history = jnp.where(jnp.arange(held.history.size) > old.iterations, new.value, held.history)
+            adopted = _Run(found.position, new._replace(iterations=old.iterations + 1), history)
+            held, idle = select(kept, select(later, adopted, found), held), jnp.where(kept, 0, idle + count)
+            going = (held.progress.status == CONVERGED) | (held.progress.status == INFEASIBLE)
+            going &= (idle < singles) & (held.progress.iterations < self.options.limit())
+            return going, tried + count, idle, held
+
+        blank = _zeros(best_of, picks, rests, sound, jnp.array(False))
+        carry = jnp.array(True), jnp.int32(0), jnp.int32(0), blank
+        return lax.while_loop(lambda carry: carry[0], round_, carry)[3]
 
 
 def _only_choices(problem: Problem, split: Split, run: _Run, options: Options) -> Solution:

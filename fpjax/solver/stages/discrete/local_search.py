@@ -64,16 +64,16 @@ class LocalSearch:
         # Each turn is a move and an offset: the second move is so many places further on, or none for 0.
         self.turns = self.singles * (1 + self.singles // 2 * (self.singles <= most))
 
-    def _moved(self, state: Any, move: Array) -> Any:
+    def moved(self, state: Any, move: Array) -> Any:
         slot, step, count = _at(self.moves, move)
         return self.landscape.changed(state, slot, lax.rem(_at(state[0], slot) + step, count))
 
     def _step(self, walk: _Walk, rest: Array) -> _Walk:
         singles = jnp.int32(self.singles)
         first, offset = lax.rem(walk.turn, singles), lax.div(walk.turn, singles)
-        state = self._moved(walk.state, first + 1)
+        state = self.moved(walk.state, first + 1)
         if self.turns > self.singles:
-            state = self._moved(state, jnp.where(offset > 0, lax.rem(first + offset, singles) + 1, 0))
+            state = self.moved(state, jnp.where(offset > 0, lax.rem(first + offset, singles) + 1, 0))
         score = self.landscape.score(state, rest)
         better = score.beats(walk.score) & ~walk.ended
         kept = better & (walk.iterations < self.limit)
