@@ -8,10 +8,12 @@ from scipy.optimize import linprog
 from solver import links
 
 import fpjax as fp
+from examples import cell_free_downlink
 
 GAINS = np.array([10.0, 5.0, 1.0])
 
 
+@pytest.mark.slow
 def test_hock_schittkowski_71_with_its_multipliers_and_derivative():
     def solve(squares):
         return fp.minimize(
@@ -56,6 +58,7 @@ def test_limits_at_any_distance_with_no_room_or_with_no_point():
     assert below[0] + above == pytest.approx(0.5) and below[1] == 0
 
 
+@pytest.mark.slow
 def test_running_out_of_iterations_is_not_infeasible():
     gain, noise = (each[0] for each in links.draw(1, 4))
     found = fp.minimize(
@@ -70,6 +73,7 @@ def test_running_out_of_iterations_is_not_infeasible():
     np.testing.assert_allclose(found.violations[0], 0.5 - fp.evaluate(links.sinr(found.x, (gain, noise))))
 
 
+@pytest.mark.slow
 def test_a_feasible_start_is_never_given_up_for_a_worse_optimum():
     # The barrier draws x from the narrow peak near the bound towards the wide, lower one.
     def peaks(x, _):
@@ -111,6 +115,7 @@ def test_a_steep_edge_in_plain_jax_under_constraints_and_its_derivative():
     np.testing.assert_allclose(change.x, 0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_cube_roots_reach_zero_and_next_to_zero():
     weights = np.array([[1, 0, -1], [1, 2, 1e-6], [0, 0, -1]])
     found = fp.maximize_batch(lambda p, w: w * p ** (1 / 3), np.zeros(3), weights, over=fp.Budget(8))
@@ -199,3 +204,20 @@ def test_thousands_of_roots_under_a_budget_each():
         over=fp.Budget(200, axis=1),
     )
     assert found.converged and found.value == pytest.approx(20 * gain.sum() ** 2 / 1e-10, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_powers_beside_others_that_roots_hold_at_zero():
+    net = cell_free_downlink.draw(0, access_points=16, users=8, pilots=4)
+    change = np.random.default_rng(0).random(net["gain"].shape)
+
+    def powers(t):
+        varied = {**net, "gain": net["gain"] * (1 + t * change)}
+        start, limits = cell_free_downlink.start(net), cell_free_downlink.limits(net)
+        return fp.maximize(cell_free_downlink.objective, start, varied, over=limits).x
+
+    both = jax.jit(lambda t: jax.jvp(powers, (t,), (1.0,)))
+    with jax.numpy_rank_promotion("allow"):
+        (x, ours), above, below = both(0.0), both(1e-3)[0], both(-1e-3)[0]
+    assert (x == 0).sum() > 30
+    np.testing.assert_allclose(ours, (above - below) / 2e-3, atol=5e-3 * np.abs(ours).max())

@@ -44,6 +44,8 @@ class _Frame(NamedTuple):
     pace: Array
     penalty: Array
     units: Array
+    pinned: Array
+    """Where x is on an infinitely steep edge, a slope that keeps it there; zero elsewhere."""
 
 
 class _Data(NamedTuple):
@@ -62,10 +64,14 @@ def _frame(flat: FlatProblem, x: Array, multipliers: Array, peak_scale: Array) -
     least = floor_of(x.dtype) ** 0.7
     scale = jnp.where(scale > least, scale, jnp.abs(at.gradient * flat.unit).max())
     scale = jnp.where(scale > least, scale, 1)
-    metric = flat.region.widest_metric(x, at.gradient, scale, flat.unit)
+    on_edge = (
+        (x > 0) & (x < flat.eps**2 * flat.unit) & (jnp.abs(at.gradient) * flat.unit * flat.eps**0.75 > scale)
+    )
+    pinned = jnp.where(on_edge, -1e3 * scale / flat.unit, 0)
+    metric = flat.region.widest_metric(x, jnp.where(on_edge, pinned, at.gradient), scale, flat.unit)
     metric = jnp.minimum(metric, jnp.maximum(x * x, floor_of(x.dtype) ** -1.3))
     units = jnp.concatenate([jnp.sqrt(metric), dual.penalty * at.size])
-    return _Frame(metric, STEP * metric / scale, dual.penalty, units)
+    return _Frame(metric, STEP * metric / scale, dual.penalty, units, pinned)
 
 
 def _climb(flat: FlatProblem, x: Array, dual: Dual) -> tuple[Array, Array, Array]:
@@ -89,7 +95,9 @@ class _Map:
 
     def merit(self, data: _Data, frame: _Frame, point: Array) -> tuple[Array, Array, Array]:
         x, multipliers = cut(point, self.sizes)
-        return away_from_zero(partial(self.climb, data.climb), x, Dual(multipliers, frame.penalty))
+        x, dual = jnp.where(frame.pinned != 0, lax.stop_gradient(x), x), Dual(multipliers, frame.penalty)
+        merit, gradient, multipliers = away_from_zero(partial(self.climb, data.climb), x, dual)
+        return merit, jnp.where(frame.pinned != 0, frame.pinned, gradient), multipliers
 
     def step(self, data: _Data, frame: _Frame, point: Array) -> Array:
         _, gradient, multipliers = self.merit(data, frame, point)
@@ -131,7 +139,7 @@ class _Map:
             lambda state: state[0], rescale, (jnp.array(True), jnp.int32(0), frame.metric)
         )[2]
         units = self._join(jnp.sqrt(metric), cut(frame.units, self.sizes)[1])
-        return _Frame(metric, rate * metric, frame.penalty, units)
+        return _Frame(metric, rate * metric, frame.penalty, units, frame.pinned)
 
     def polish(self, data: _Data, progress: Progress, point: Array) -> tuple[Array, _Frame, Array]:
         """A Newton step from a converged point, the frame, and the shift for solves at the new point."""

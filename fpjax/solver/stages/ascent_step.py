@@ -5,7 +5,7 @@ a projected gradient in the region's metric, with a Barzilai–Borwein length, a
 limited-memory BFGS within the face on which it lands.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,14 +67,14 @@ def floored_scale(flat: FlatProblem, x: Array, at: Evaluation, reference: Array,
 
 
 def verdict(
-    at: Evaluation, merit: Array, move: Array, slope: Array, local: Local, fresh: Array
+    at: Evaluation, merit: Array, move: Array, slope: Array, local: Local, fresh: Array, doubt: Any = 1
 ) -> tuple[Array, Array, Array]:
     """Whether to keep a move from a point of the given merit and slope, and the two sums whose quotient is
     the Barzilai–Borwein length."""
     change = slope - local.slope
     curving, bending = _dot(change, move), _dot(jnp.where(move != 0, change * change, 0), local.metric)
     # Below rounding the merit cannot tell; the trapezoid rule on the slopes still can.
-    level = (at.merit >= merit - at.noise) & (_dot(slope + local.slope, move) >= -at.noise / 16)
+    level = (at.merit >= merit - doubt * at.noise) & (_dot(slope + local.slope, move) >= -at.noise / 16)
     defined = jnp.isfinite(at.merit) & ~jnp.isnan(curving)
     return defined & (fresh | (at.merit > merit) | level), curving, bending
 
@@ -86,7 +86,9 @@ def judge(
     scale = floored_scale(flat, ascent.trial, at, jnp.minimum(ascent.peak_scale, 1 / ascent.length), tol)
     local = (region or flat.region).local(ascent.trial, at.gradient, scale, flat.unit)
     move, change = ascent.trial - ascent.x, ascent.local.slope - local.slope
-    kept, curving, bending = verdict(at, ascent.merit, move, ascent.local.slope, local, ascent.fresh)
+    # A model that cancels, as "all that is heard less the signal" does, has more rounding than is counted.
+    doubt = jnp.where(ascent.idle > 4, 200, 1) if flat.dtype == jnp.float64 else 1
+    kept, curving, bending = verdict(at, ascent.merit, move, ascent.local.slope, local, ascent.fresh, doubt)
 
     # XLA computes a quotient once. It would repeat the verdict for each array, rounding it differently.
     kept = jnp.where(kept, 1, -1) / scale > 0

@@ -12,13 +12,13 @@ from fpjax.solver.stages.interior.view import View, violation_of
 
 
 def closeness(program: Program, run: Run, view: View) -> Array:
-    """[side, z]: the gap to each bound that matters to its coordinate, and infinity for the others.
+    """[side, z]: how little a move to each bound would change x and the rows; infinite if the bound is idle.
 
     A power of 1e-9 may be the optimum at high SNR. There the model's own terms hold it, and not the bound.
     """
     model = view.jacobian.absolute().pull(jnp.abs(run.multipliers))[None] + run.curvature[None] * view.near
     matters = program.bounded & (run.bound_multipliers * run.width[None] > 1e-6 * model)
-    return jnp.where(matters, view.near, jnp.inf)
+    return jnp.where(matters, view.near * jnp.maximum(10 * model / view.scale, 1), jnp.inf)
 
 
 def land(
@@ -40,7 +40,7 @@ def land(
             point = jnp.where(gap < threshold, bound, point)
             inward = jnp.where((gap < threshold) & (bound == 0), z * floor_of(z.dtype) ** 0.4, inward)
         beyond = point + jnp.sign(point - z) * run.width * 100 * thresholds[0]
-        point = program.onto_set(point, beyond, jnp.where(threshold > 0, eps**0.5, 0))
+        point = program.onto_set(point, beyond, threshold)
         at = program.values(point + inward, run.form)
         violation = violation_of(program, at, sizes)
         kept = (threshold == 0) | ((at.value >= progress.value - loss) & (violation <= allowed))
