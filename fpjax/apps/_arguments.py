@@ -41,7 +41,10 @@ def read(inputs: Iterable[Input], given: Mapping[str, Any]) -> Arguments:
         if name not in given:
             continue
         value = given[name]
-        if declared.fixed:
+        if value is None and declared.unless:
+            if given.get(declared.unless) is None:
+                raise TypeError(f"Give {name}, or {declared.unless}, or both.")
+        elif declared.fixed:
             fixed[name] = constant(declared, value, sizes)
             if declared.of:
                 sizes[declared.of] = fixed[name]

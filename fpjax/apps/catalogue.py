@@ -9,6 +9,7 @@ MODULES = [
     "fpjax.apps.sum_rate",
     "fpjax.apps.energy",
     "fpjax.apps.beamforming",
+    "fpjax.apps.beamforming._least_power",
     "fpjax.apps.radar",
     "fpjax.apps.aoi",
 ]

@@ -63,6 +63,8 @@ class Input:
             first input to have an axis gives its size, and later ones broadcast against it.
         help: one sentence, for `--help`.
         default: as in the signature of `solve`.
+        unless: another input, which may stand in the place of this required one. `solve` has None as the
+            default of both, and `usual` is a `ByChannel`.
         usual: a sweep's default, if there is no `default`. Powers are in mW.
         swept: false if sweeps have no such setting, as when the generator supplies the input.
         static: whether a number is fixed at compile time, like a tolerance, and so has no batch.
@@ -83,6 +85,7 @@ class Input:
     _: KW_ONLY
     rule: rules.Rule = rules.FINITE
     default: Any = REQUIRED
+    unless: str = ""
     usual: Any = None
     swept: bool = True
     static: bool = False
@@ -202,6 +205,7 @@ class Application:
         name: in the command and in saved sweeps.
         module: where `solve` and the baselines are.
         label: what the value is, with its unit.
+        labels: {(an input that changes what the value is, one of its choices): the label then}.
         inputs: the keywords of `solve` but for the `OPTIONS`. If the first is an array, a file may give it
             and all the others.
         example: flags for `fpjax solve` to use if it is given neither a file nor the first input.
@@ -218,6 +222,7 @@ class Application:
     inputs: tuple[Input, ...]
     table: Table
     simulation: Simulation
+    labels: Mapping[tuple[str, str], str] = field(default_factory=dict)
     example: Mapping[str, Any] = field(default_factory=dict)
     also: Mapping[str, str] = field(default_factory=dict)
     in_watts: Mapping[str, float] = field(default_factory=dict)
@@ -227,6 +232,16 @@ class Application:
     def function(self, name: str) -> Callable[..., Any]:
         """`solve` or a baseline. This is where JAX is imported."""
         return getattr(importlib.import_module(self.module), name)
+
+    def label_for(self, settings: Mapping[str, Any], unit: str | None = "mW") -> str:
+        """The label for these settings or keywords, with powers in `unit`. A swept setting is a sequence."""
+        label = self.label
+        for (name, choice), other in self.labels.items():
+            chosen = set(np.ravel(settings.get(name, ())))
+            if choice in chosen:
+                label = other if len(chosen) == 1 else f"{label.partition(' (')[0]} or {other}"
+        label = label.replace("per mW", f"per {unit or 'unit of power'}")
+        return label.replace(" (mW)", f" ({unit})" if unit else "")
 
     @property
     def main(self) -> Input | None:

@@ -126,7 +126,7 @@ def gather(
     for each in required:
         if 0 in map(sizes.get, each.axes):
             keywords.setdefault(each.name, 1.0)  # It has no entries, as the noise at no eavesdropper.
-    if missing := [each.name for each in required if each.name not in keywords | grid]:
+    if missing := [each.name for each in required if not {each.name, each.unless} & {*keywords, *grid}]:
         raise _missing(missing, file, text)
     _give_axes(application, keywords)
     unit = _unit({name: values.has_unit(typed[name]) for name in powers if name in typed}, powers, inputs)

@@ -47,9 +47,10 @@ def summary(found: Fields) -> dict[str, Any]:
     }
 
 
-def show(application: Application, found: Fields, unit: str | None, spaced: bool) -> None:
-    label = application.label.replace("per mW", f"per {unit or 'unit of power'}")
-    label = "\n" * spaced + label
+def show(
+    application: Application, found: Fields, keywords: dict[str, Any], unit: str | None, spaced: bool
+) -> None:
+    label = "\n" * spaced + application.label_for(keywords, unit)
     if found["value"].size == 1:
         _show_one(application, label, found, unit)
     elif found["value"].size:

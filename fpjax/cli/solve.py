@@ -85,7 +85,7 @@ def _once(application: Application, problem: Gathered, wanted: _Wanted) -> None:
     for note in problem.notes:
         say(note, err=as_json)
     if not as_json:
-        results.show(application, fields, unit, spaced=bool(problem.notes))
+        results.show(application, fields, keywords, unit, spaced=bool(problem.notes))
         results.show_missed(application, fields, keywords)
     usable = np.isfinite(fields["value"])
     more: dict[str, Any] = {"app": application.name} | problem.about | results.summary(fields)

@@ -1,7 +1,8 @@
-"""Downlink beamforming for the weighted sum rate, with several cells, antennas and streams.
+"""Downlink beamforming for the sum rate, the least rate or the least power, in any number of cells.
 
     maximise Σₖ wₖ·log₂ det(I + VₖᴴHₖᴴ·Nₖ⁻¹·HₖVₖ),    with Σ ‖Vₖ‖² ≤ p_max over each base station's users
 
+is the plain problem; rate floors, per-antenna limits and a max-min objective are options of `solve`.
 Hₖ is the channel to user k from its base station, and Nₖ the covariance of its noise and interference.
 Channels are amplitudes, indexed [..., user, base station, rx antenna, tx antenna], with y = Hx. Beams V
 are [..., user, tx antenna, stream]. Powers are linear, in any one unit, and rates in bit/s/Hz.
@@ -14,15 +15,25 @@ from fpjax.apps.beamforming._declaration import APPLICATION as APPLICATION
 
 if TYPE_CHECKING:
     from fpjax.apps.beamforming._api import (
-        Allocation,
-        Result,
         evaluate_beams,
+        least_power,
         maximum_ratio,
         solve,
         wmmse,
         zero_forcing,
     )
+    from fpjax.apps.beamforming._results import Allocation, PowerResult, Result
 else:
     __getattr__, __dir__ = _lazy.exports(__name__, "._api")
 
-__all__ = ["Allocation", "Result", "evaluate_beams", "maximum_ratio", "solve", "wmmse", "zero_forcing"]
+__all__ = [
+    "Allocation",
+    "PowerResult",
+    "Result",
+    "evaluate_beams",
+    "least_power",
+    "maximum_ratio",
+    "solve",
+    "wmmse",
+    "zero_forcing",
+]

@@ -8,6 +8,7 @@ import numpy as np
 from fpjax.apps import _arguments, rules
 from fpjax.apps._arguments import Checked
 from fpjax.apps.beamforming._declaration import APPLICATION
+from fpjax.apps.declaration import Application
 from fpjax.runtime.tracing import is_traced
 
 MOST_NUMBERS = 2**27
@@ -33,9 +34,11 @@ def _seats(serving: Checked | None, users: int, cells: int) -> int:
     return max(1, *(int((array == cell).sum(-1).max()) for cell in range(cells)))
 
 
-def read(given: dict[str, Any]) -> tuple[Sizes, dict[str, Checked | None]]:
+def read(
+    given: dict[str, Any], application: Application = APPLICATION
+) -> tuple[Sizes, dict[str, Checked | None]]:
     """The sizes and the arrays of a call to any function of the application."""
-    _, fixed, arrays = _arguments.read(APPLICATION.inputs, given)
+    _, fixed, arrays = _arguments.read(application.inputs, given)
     shape, streams = arrays["channel"].array.shape, fixed["streams"]
     users, cells, n_rx, n_tx = shape[-4:]
     if streams > min(n_rx, n_tx):

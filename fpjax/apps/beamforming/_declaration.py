@@ -1,5 +1,6 @@
 """Beamforming, for the checks, the file reader, the command and the sweeps."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from fpjax.apps import rules
 from fpjax.apps.declaration import Application, ByChannel, Input, Settings, Simulation, Table, Unit, option
 
 _EACH = ("user",)
-_INPUTS = (
+_LINKS = (
     Input(
         "channel",
         ("user", "base station", "rx antenna", "tx antenna"),
@@ -27,15 +28,27 @@ _INPUTS = (
         usual=channel.USUAL_NOISE,
         caption="noise power",
     ),
-    Input(
-        "p_max",
-        ("base station",),
-        Unit.POWER,
-        "Each base station's power limit.",
-        rule=rules.POWER,
-        usual=channel.USUAL_POWER,
-        caption="transmit power limit",
-    ),
+)
+_P_MAX = Input(
+    "p_max",
+    ("base station",),
+    Unit.POWER,
+    "Each base station's power limit.",
+    rule=rules.POWER,
+    usual=channel.USUAL_POWER,
+    caption="transmit power limit",
+    unless="antenna_p_max",
+)
+_ANTENNA_P_MAX = Input(
+    "antenna_p_max",
+    ("base station", "tx antenna"),
+    Unit.POWER,
+    "Each antenna's power limit, with or without a limit on their sum.",
+    rule=rules.POWER,
+    default=None,
+    caption="power limit of an antenna",
+)
+_SERVICE = (
     Input(
         "serving",
         _EACH,
@@ -46,7 +59,35 @@ _INPUTS = (
         swept=False,
     ),
     option("streams", Unit.COUNT, "Streams for each user.", 1),
+)
+_OBJECTIVE = (
     Input("weights", _EACH, Unit.NUMBER, "Weights in the objective.", rule=rules.NONNEGATIVE, default=None),
+    option(
+        "metric", Unit.CHOICE, "The sum of the weighted rates, or the least.", "sum", choices=("sum", "min")
+    ),
+)
+_MIN_RATE = Input(
+    "min_rate",
+    _EACH,
+    Unit.NUMBER,
+    "Each user's least rate in bit/s/Hz; 0 for no limit.",
+    rule=rules.LOWER_LIMIT,
+    default=None,
+    constrains=True,
+    caption="minimum rate (bit/s/Hz)",
+)
+_MIN_SINR = Input(
+    "min_sinr",
+    _EACH,
+    Unit.RATIO,
+    "Each user's least SINR: linear, or 10dB; 0 for no limit.",
+    rule=rules.Rule(
+        rules.NONNEGATIVE.holds, f"must be a finite linear ratio of at least 0. {rules.FROM_DECIBELS}"
+    ),
+    unless="min_rate",
+    usual=ByChannel(fading=10.0, hexagonal=0.1),
+    constrains=True,
+    caption="SINR target",
 )
 _SIZES = (
     Input("cells", (), Unit.COUNT, "Base stations.", usual=ByChannel(fading=1, hexagonal=7)),
@@ -78,9 +119,10 @@ def _numbers(settings: Settings) -> int:
 APPLICATION = Application(
     "beamforming",
     "fpjax.apps.beamforming",
-    summary="Multi-cell MIMO beamforming for the weighted sum rate.",
+    summary="Multi-cell MIMO beamforming for the sum rate or the least rate.",
     label="sum rate (bit/s/Hz)",
-    inputs=_INPUTS,
+    labels={("metric", "min"): "least rate (bit/s/Hz)"},
+    inputs=(*_LINKS, _P_MAX, _ANTENNA_P_MAX, *_SERVICE, *_OBJECTIVE, _MIN_RATE),
     table=Table("user", {"serving": "base station", "rates": "rate"}, x="beams"),
     simulation=Simulation(
         (*_SIZES, *channel.SETTINGS),
@@ -94,4 +136,20 @@ APPLICATION = Application(
         },
         constants=_serving,
     ),
+)
+LEAST_POWER = Application(
+    "least-power",
+    "fpjax.apps.beamforming._least_power",
+    summary="Beamforming for SINR or rate targets at the least power.",
+    label="total power (mW)",
+    inputs=(
+        *_LINKS,
+        _MIN_SINR,
+        _MIN_RATE,
+        replace(_P_MAX, default=None, unless="", usual=None),
+        _ANTENNA_P_MAX,
+        *_SERVICE,
+    ),
+    table=Table("user", {"serving": "base station", "powers": "power", "rates": "rate"}, x="beams"),
+    simulation=replace(APPLICATION.simulation, kept=("powers", "rates"), baselines={}),
 )

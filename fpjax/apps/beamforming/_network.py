@@ -4,16 +4,34 @@ Beams are [user, tx, stream], and receive filters [user, stream, rx]. Each base 
 of *seats* for the users that it serves, so that all its work is a few matrix products.
 """
 
+import copy
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from fpjax.apps._links import BITS
 from fpjax.apps.beamforming import _small as small
-from fpjax.model.expression import Expression
-from fpjax.model.functions import log1p, logdet1p, matrix_ratio, ratio
+from fpjax.model.expression import Expression, MatrixRatio
+from fpjax.model.functions import log1p, logdet1p, matrix_ratio, ratio, trace
 from fpjax.model.numerics import adjoint, identity_like, norm
 from fpjax.model.sets import Ball
+
+
+def _scalar_sinr(signal: Array, interference: Array) -> Expression:
+    wanted, unwanted = (small.squared(part).sum((1, 2)) for part in (signal, interference))
+    return ratio(wanted, 1 + unwanted)
+
+
+def _whitened(signal: Array, interference: Array, factor: Callable[[Array], Array]) -> list[Array]:
+    """Each stream [user, rx] against white noise. By the chain rule, it also hears the streams before it."""
+    whitened = small.forward(factor(interference), signal)
+    later = (
+        small.forward(factor(whitened[:, :, :stream]), whitened[:, :, stream, None])[:, :, 0]
+        for stream in range(1, signal.shape[2])
+    )
+    return [whitened[:, :, 0], *later]
 
 
 class Network:
@@ -29,7 +47,9 @@ class Network:
     ) -> None:
         self.users, self.cells, self.n_rx, self.n_tx = channel.shape
         self.streams, self.seats, self.dtype = streams, seats, noise.dtype
-        radius = norm(jnp.broadcast_to(p_max, (self.cells,)))
+        self.unit = jnp.broadcast_to(p_max, (self.cells,))
+        """The power that counts as one at each base station."""
+        radius = norm(self.unit)
         gain = radius[:, None] / jnp.sqrt(jnp.broadcast_to(noise, (self.users,)))[None]
         self.channel = small.scaled(jnp.swapaxes(channel, 0, 1), gain[:, :, None, None])
         """[cell, user, rx, tx]"""
@@ -53,6 +73,22 @@ class Network:
             """[cell, user, seat]"""
             self.limits = Ball(1.0, axis=(1, 2), groups=self.serving)
         self.radius = jnp.broadcast_to(radius if self.cells == 1 else radius[self.serving], (self.users,))
+
+    def through(self, basis: Array) -> "Network":
+        """The network whose tx antennas are the columns of `basis` [cell, tx, direction]."""
+        seen = copy.copy(self)
+        seen.channel, seen.n_tx = small.product(self.channel, basis[:, None]), basis.shape[-1]
+        return seen
+
+    def normalised(self, beams: Array) -> Array:
+        """Beams in the user's unit, in the network's."""
+        radius = jnp.where(self.radius > 0, self.radius, 1)
+        return small.scaled(small.as_complex(beams), 1 / radius[:, None, None])
+
+    @property
+    def gains(self) -> Array:
+        """[user]: the power gain from its own base station, summed over all pairs of antennas."""
+        return small.squared(self.own(self.channel)).sum((1, 2))
 
     def seated(self, per_user: Array) -> Array:
         """[user, ...] → [cell, seat, ...], with zeros in empty seats."""
@@ -85,25 +121,48 @@ class Network:
         signal = jnp.where(self.sits[:, :, None, :, None], received, 0).sum((0, 3))
         return signal, jnp.moveaxis(self.foreign(received), 0, 2).reshape(self.users, self.n_rx, -1)
 
-    def textbook_rates(self, beams: Array) -> Expression:
-        """The rates with signal and interference apart, as the transforms need them."""
+    def _matrix_sinr(self, beams: Array) -> MatrixRatio:
         signal, interference = self._links(beams)
         covariance = small.product(interference, adjoint(interference))
-        return BITS * logdet1p(matrix_ratio(signal, covariance + identity_like(covariance)))
+        return matrix_ratio(signal, covariance + identity_like(covariance))
+
+    def textbook_rates(self, beams: Array) -> Expression:
+        """The rates with signal and interference apart, as the transforms need them."""
+        return BITS * logdet1p(self._matrix_sinr(beams))
+
+    def textbook_sinr(self, beams: Array) -> Expression:
+        """Likewise the SINR of users with one stream, behind their best receive filters."""
+        return trace(self._matrix_sinr(beams))
 
     def rates(self, beams: Array) -> Expression:
         """The same rates, faster, and exact to rounding however strong the interference."""
         signal, interference = self._links(beams)
         if self.n_rx == 1:
-            wanted, unwanted = (small.squared(part).sum((1, 2)) for part in (signal, interference))
-            return BITS * log1p(ratio(wanted, 1 + unwanted))
-        whitened = small.forward(small.covariance_factor(interference), signal)
-        sinrs = [small.squared(whitened[:, :, 0]).sum(1)]
-        for stream in range(1, self.streams):  # The chain rule: each stream hears those before it.
-            factor = small.covariance_factor(whitened[:, :, :stream])
-            sinrs.append(small.squared(small.forward(factor, whitened[:, :, stream, None])).sum((1, 2)))
+            return BITS * log1p(_scalar_sinr(signal, interference))
+        sinrs = (
+            small.squared(each).sum(1) for each in _whitened(signal, interference, small.covariance_factor)
+        )
         terms = [BITS * log1p(ratio(sinr, jnp.ones_like(sinr))) for sinr in sinrs]
         return sum(terms[1:], terms[0])
+
+    def stream_sinrs(self, beams: Array) -> list[Expression]:
+        """Each stream's SINR [user], for Newton steps.
+
+        Those may straighten a scalar ratio's numerator as if it were convex, which a whitened signal's power
+        is not. So that power is given as a trace, whose curvature they keep.
+        """
+        signal, interference = self._links(beams)
+        if self.n_rx == 1:
+            return [_scalar_sinr(signal, interference)]
+
+        def factor(rows: Array) -> Array:
+            gram = small.product(rows, adjoint(rows))
+            return small.cholesky(gram + identity_like(gram))
+
+        one = jnp.ones((1, 1), self.dtype)
+        return [
+            trace(matrix_ratio(each[:, None, :], one)) for each in _whitened(signal, interference, factor)
+        ]
 
     @property
     def priorities(self) -> Array:

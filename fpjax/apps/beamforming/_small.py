@@ -39,12 +39,27 @@ def eigenvectors(hermitian: Array) -> Array:
     return _lapack(lambda matrix: jnp.linalg.eigh(matrix)[1], hermitian)[..., ::-1]
 
 
+def span(columns: Array) -> Array:
+    """Orthonormal columns whose span holds these. It is differentiable also where they are dependent."""
+    basis = partial(_lapack, lambda matrix: jnp.linalg.qr(matrix)[0])
+    peak = lax.stop_gradient(jnp.abs(columns).max(-2, keepdims=True))
+    columns = scaled(columns, 1 / jnp.where(peak > 0, peak, 1))
+    held = lax.stop_gradient(columns)
+    first = basis(held)
+    new = jnp.abs((jnp.conj(first) * held).sum(-2, keepdims=True))
+    return basis(columns + jnp.where(new < jnp.finfo(peak.dtype).eps ** 0.5, first, 0))
+
+
+def as_complex(array: Array) -> Array:
+    return array.astype(jnp.result_type(array, jnp.complex64))
+
+
 def squared(array: Array) -> Array:
     """|array|², element by element."""
     return array.real**2 + array.imag**2
 
 
-def scaled(array: Array, factor: Array) -> Array:
+def scaled(array: Array, factor: Array | float) -> Array:
     """A complex array times a real one, at half the cost of a complex product."""
     return lax.complex(array.real * factor, array.imag * factor)
 

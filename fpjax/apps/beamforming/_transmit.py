@@ -18,6 +18,8 @@ from fpjax.apps.beamforming._network import Network
 from fpjax.model.numerics import adjoint, floor_of, identity_like, logdet1p
 
 MOST_NEWTON_STEPS = 40
+SELECTING_STEPS = 10
+UPLINK_STEPS = 10
 
 
 class Response(NamedTuple):
@@ -148,6 +150,42 @@ def fp_step(network: Network, beams: Array) -> Array:
     transmitters = Transmitters(network, filters)
     guess = jnp.full(network.cells, transmitters.energy / network.cells)
     return per_user(network, transmitters.within_limits(guess, targets)[1].beams)
+
+
+def stepped(network: Network, beams: Array, steps: int) -> Array:
+    return lax.fori_loop(0, steps, lambda _, at: fp_step(network, at), beams)
+
+
+def selective(network: Network, beams: Array) -> Array:
+    """A start without the weak users: closed-form steps drop them early, which a climb seldom does."""
+    return stepped(network, beams, SELECTING_STEPS)
+
+
+def for_targets(network: Network, targets: Array) -> Array:
+    """A start for the least power at which each stream of a user reaches its SINR in `targets` [user].
+
+    The beams are the MMSE receivers of the dual uplink after a few steps of its power control, and have the
+    powers that would meet the targets if the interference at every user were twice its noise.
+    """
+    filters = network.strongest_filters()
+    heard = small.product(filters, network.own(network.channel))
+    gains = small.squared(heard).sum(2)
+    live = (gains > 1e-6 * gains.max(1, keepdims=True)) & (targets > 0)[:, None]
+    alone = jnp.where(live, targets[:, None] / jnp.where(live, gains, 1), 0)
+
+    def receivers(powers: Array) -> tuple[Array, Array]:
+        uplink = Transmitters(network, small.scaled(filters, jnp.sqrt(powers)[:, :, None]))
+        beams = network.unseated(uplink.regularised(jnp.ones(network.cells, network.dtype))[0])
+        return beams, jnp.where(live, (heard * beams).sum(2).real, 1)
+
+    def step(_: Array, powers: Array) -> Array:
+        share = jnp.where(live, receivers(powers)[1] * jnp.sqrt(powers), 1)  # SINR/(1 + SINR)
+        return jnp.clip(powers * targets[:, None] * (1 - share) / share, alone, 1e3 * alone)
+
+    beams, amplitude = receivers(lax.fori_loop(0, UPLINK_STEPS, step, alone))
+    return jnp.swapaxes(
+        small.scaled(beams, (live * jnp.sqrt(3 * targets)[:, None] / amplitude)[:, :, None]), 1, 2
+    )
 
 
 def maximum_ratio(network: Network) -> Array:

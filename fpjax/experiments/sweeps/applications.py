@@ -36,6 +36,8 @@ class Simulated:
         usual = {
             name: each.usual.on(kind) if isinstance(each.usual, ByChannel) else each.usual
             for name, each in self.application.settings().items()
+            # Fixed settings lack one that is swept.
+            if not (each.unless and settings.get(each.unless, "swept") is not None)
         }
         return {name: usual.get(name) if value is None else value for name, value in settings.items()}
 
@@ -136,6 +138,14 @@ def is_built_in(experiment: Experiment) -> bool:
     """Whether both functions are an application's, and so read nothing but their settings."""
     functions = experiment.generate, experiment.evaluate
     return all(isinstance(getattr(function, "__self__", None), Simulated) for function in functions)
+
+
+def label_of(experiment: Experiment, settings: Mapping[str, Any]) -> str:
+    """The experiment's label. That of an application may follow its settings."""
+    simulated = getattr(experiment.evaluate, "__self__", None)
+    if isinstance(simulated, Simulated) and experiment.label == simulated.application.label:
+        return simulated.application.label_for(settings)
+    return experiment.label
 
 
 def answer(result: Any, field: str = "value") -> Array:

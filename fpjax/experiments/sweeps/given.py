@@ -30,7 +30,7 @@ def given_scenario(
     return dataclasses.replace(
         scenario,
         captions=scenario.captions | captions,
-        label=application.label.replace("per mW", f"per {unit or 'unit of power'}"),
+        label=application.label_for({**keywords, **grid}, unit),
         settings={name: np.asarray(value).item() for name, value in settings.items()},
         units={name: each for name, each in scenario.units.items() if name not in bare},
     )

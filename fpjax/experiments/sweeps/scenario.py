@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from fpjax.experiments.sweeps.applications import is_built_in
+from fpjax.experiments.sweeps.applications import is_built_in, label_of
 from fpjax.experiments.sweeps.experiment import REQUIRED, Experiment, SweepError, unknown
 from fpjax.files.units import in_milliwatts, parse_angle, parse_power, parse_ratio, unit_in
 
@@ -105,7 +105,7 @@ def resolve(
         seed=whole("seed", seed, 0, 2**32 - 1),
         precision=jax.dtypes.canonicalize_dtype(float).name,
         draws=whole("draws", draws, 1, MAX_DRAWS),
-        label=experiment.label,
+        label=label_of(experiment, fixed | axes),
         baselines=None if experiment.baselines is None else tuple(experiment.baselines),
         captions=dict(experiment.captions),
         decibels=tuple(name for name, unit in units.items() if unit in ("dBm", "dBW")),
