@@ -25,6 +25,7 @@ PAGES = {
     "drone_path": {},
     "edge_latency": {"devices": 4},
     "least_power": {"users": 4, "antennas": 8},
+    "link_scheduling": {"links": 8},
     "max_min_sinr": {"links": 4},
     "noma": {},
     "normalised_cut": {"points": 9},
@@ -33,8 +34,11 @@ PAGES = {
     "rate_floors": {"links": 4},
     "rate_splitting": {"users": 2, "antennas": 2},
     "rayleigh_quotients": {"size": 5},
+    "ris": {"users": 2, "antennas": 2, "elements": 8},
+    "ris_two_bits": {"antennas": 2, "elements": 4},
     "sensing_and_communication": {"users": 2, "antennas": 3},
     "sharpe_ratio": {"assets": 10},
+    "user_association": {"users": 8},
 }
 QUICK_PAGES = {"max_min_sinr", "noma", "sharpe_ratio"}
 QUICK_STRESS = ["bandwidth", "power-splitting", "least-power-8x8"]
