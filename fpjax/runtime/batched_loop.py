@@ -43,8 +43,6 @@ class Loop:
 
 def run(loop: Loop, record: Array, history: Array) -> tuple[Array, Array]:
     """The final record, and `history` with the value of each iteration written into it."""
-    if loop.in_turn:
-        compiler.ask_for_brevity()
     start, start_constants, state = hoist(loop.start, record)
     step, step_constants, _ = hoist(loop.step, state)
     finish, finish_constants, _ = hoist(loop.finish, state)
@@ -60,6 +58,10 @@ def run(loop: Loop, record: Array, history: Array) -> tuple[Array, Array]:
         loop.light,
         loop.in_turn,
     )
+    if loop.in_turn:
+        compiler.note("long")
+        if plan.one_kernel:
+            compiler.note("tiny")
     operands = lax.stop_gradient([record, history, *map(jnp.asarray, constants)])
     return _batched(plan, (), [()] * len(constants))(*operands)
 
@@ -104,6 +106,7 @@ def _batched(plan: _Plan, shape: tuple[int, ...], varies: list[tuple[bool, ...]]
                 results = single_kernel.attempt(one, *rows)
             results = results or one(*rows)
         else:
+            compiler.note("repeated")
             jobs = _Jobs(shape, varies, constants)
             if plan.one_kernel:
                 results = single_kernel.attempt(partial(_in_turn, plan, jobs), *flat)

@@ -70,7 +70,9 @@ class _Work:
 
         self.transformed = jitted(over_draws, "test")
         self.staged = jitted(_over_concrete_draws, "test")
-        self.trusting = jitted(_over_concrete_draws, "trust", compiler.Outermost)
+        self.trusting = jitted(
+            _over_concrete_draws, "trust", partial(compiler.Outermost, repeated=any(mapped))
+        )
         self.without_kernels = jitted(over_draws, "never")
         self.refused: set[Any] = set()
         """The shapes for which XLA could not build a kernel."""
