@@ -1,4 +1,4 @@
-"""Options for XLA, chosen from what a program shows while it is traced. They apply only to an outermost `jit`."""
+"""Options for XLA, chosen from what a program shows while it is traced. Only an outermost `jit` has them."""
 
 from collections.abc import Callable
 from contextvars import ContextVar
