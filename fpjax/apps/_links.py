@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.apps import _arguments, rules
+from fpjax.apps import _arguments, _scout, rules
 from fpjax.apps._arguments import Arguments, Checked
 from fpjax.apps.declaration import Application, Input, Unit
 from fpjax.model.expression import Expression
@@ -108,9 +108,16 @@ class Search:
         return discrete.solve(stated, first, first.dtype, self.options, others, coupling, RELAXED_ITERATIONS)
 
     def starts(
-        self, own: Array, p_max: Array, x0: Array | None, points: Array | None
+        self,
+        receivers: list[Receivers],
+        weights: Array,
+        p_max: Array,
+        x0: Array | None,
+        points: Array | None,
+        drain: _scout.Drain | None = None,
     ) -> tuple[Array, Starts]:
-        """The first start and the others, as shares of the power limit. `own` ranks the links."""
+        """The first start and the others, as shares of the power limit."""
+        own = weights * jnp.log1p(receivers[0].own)
         links = len(own)
         limit = jnp.broadcast_to(jnp.where(p_max > 0, p_max, 1), (links,))
         first = jnp.ones_like(own) if x0 is None else jnp.broadcast_to(x0, (links,)) / limit
@@ -122,7 +129,10 @@ class Search:
             return first, Starts(random=AUTO_STARTS - 1 if links <= FEW_LINKS else 0, seed=self.seed)
         leaders = np.arange(links) if links < MOST_STARTS else lax.top_k(own, MOST_STARTS - 1)[1]
         alone = jnp.where(leaders[:, None] == np.arange(links)[None], 1, 1e-3).astype(own.dtype)
-        return first, Starts(jnp.concatenate([first[None], alone]), screen=(7, 3))
+        heard = join([each.own for each in receivers]), join([each.cross for each in receivers])
+        scouted = _scout.search(*heard, jnp.asarray(weights), drain)
+        # Any change to these starts or their screen would lower some answers of earlier releases.
+        return first, Starts(jnp.concatenate([first[None], alone]), screen=(7, 3), challenger=scouted)
 
 
 def read_search(

@@ -102,7 +102,8 @@ def search(
     problem: Problem, flat: FlatProblem, points: Array, starts: Starts, options: Options
 ) -> tuple[Progress, Array]:
     tol, region = options.tolerance(flat.dtype), flat.region
-    check_history_size(options, len(points), flat.dtype)
+    challenged = starts.challenger is not None
+    check_history_size(options, len(points) + challenged, flat.dtype)
     interior: Any = bool(flat.dual_count)
     if not interior and steep_edges.possible(flat):
         interior = lax.stop_gradient(steep_edges.present(flat, points[0]))
@@ -125,7 +126,7 @@ def search(
         progress, history = loop.only(interior ^ True, partial(_ascend, problem, flat, options), *job)
         return loop.close(progress), history
 
-    if len(points) == 1:
+    if len(points) == 1 and not challenged:
         return finish(*begin(points[0]))
     runs = jax.vmap(begin)(points)
     if (
@@ -137,7 +138,11 @@ def search(
         passes, keep = starts.screen
         glance = Spectral(flat, tol, min(passes, options.limit()))
         runs = starting.leaders(*jax.vmap(lambda *run: loop.run(glance, *run))(*runs), keep)
-    return starting.best(*jax.vmap(finish)(*runs), tol, 100 * loop.feasibility_tolerance(tol, flat.eps))
+    if challenged:
+        last = begin(lax.stop_gradient(flat.layout.flatten(starts.challenger)))
+        runs = jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), runs, last)
+    allowed = 100 * loop.feasibility_tolerance(tol, flat.eps)
+    return starting.best(*jax.vmap(finish)(*runs), tol, allowed, challenged)
 
 
 def missed(constraint: Constraint) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from fpjax.model.layout import Layout
@@ -23,12 +24,15 @@ class Starts:
         seed: their seed.
         screen: (passes, keep). The accelerated method gives every start so many passes, and goes on
             with the best `keep` only.
+        challenger: one more start, like x. It takes no other's place in the screen, and wins only by more
+            than the tolerance. So it leaves the answer of the others as it is, or raises its value.
     """
 
     points: Any = None
     random: int = 0
     seed: Any = 0
     screen: tuple[int, int] | None = None
+    challenger: Any = None
 
 
 def given_points(starts: Starts, layout: Layout, x0: Array) -> Array:
@@ -80,10 +84,18 @@ def leaders(progress: Progress, history: Array, keep: int) -> tuple[Progress, Ar
     return _take((progress, history), jnp.stack(chosen))
 
 
-def best(progress: Progress, history: Array, tol: float, allowed: float) -> tuple[Progress, Array]:
-    """The best feasible run, or else the least infeasible. Among near ties, one that converged."""
+def best(
+    progress: Progress, history: Array, tol: float, allowed: float, challenged: bool = False
+) -> tuple[Progress, Array]:
+    """The best feasible run, or else the least infeasible. Among near ties, one that converged.
+
+    If `challenged`, the last run counts only when it is clearly above all the others.
+    """
     feasible = (progress.status != INFEASIBLE) & ~(progress.violation > allowed)
     value = jnp.where(feasible, _usable_value(progress), -jnp.inf)
+    if challenged:
+        wins = value[-1] - tol * jnp.abs(value[-1]) > value[:-1].max()
+        value = jnp.where((np.arange(value.size) == value.size - 1) == wins, value, -jnp.inf)
     near = value >= value.max() - tol * jnp.abs(value.max())
     settled = near & (progress.status == CONVERGED)
     value = jnp.where(settled.any() & ~settled, -jnp.inf, value)

@@ -10,6 +10,7 @@ from jax import Array
 
 from fpjax.apps import _batch, _links
 from fpjax.apps._links import BITS, Receivers
+from fpjax.apps._scout import Drain
 from fpjax.apps.energy._declaration import APPLICATION
 from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Expression
@@ -116,9 +117,8 @@ class _Solve:
                 valid=valid,
             )
 
-        first, others = self.search.starts(
-            network.weights * jnp.log1p(network.users.own), network.p_max, x0, starts
-        )
+        drain = Drain(network.inefficiency * network.p_max, network.circuit_power, self.metric == "global")
+        first, others = self.search.starts([network.users], network.weights, network.p_max, x0, starts, drain)
         solution = self.search.solve(problem, [network.users], first, others)
         return _batch.report(
             Result, solution, valid, x=solution.x * network.p_max, **network.measures(solution.x)

@@ -155,10 +155,8 @@ class _Solve:
                 rewritten=seen.as_in_the_paper if options.method == "direct" else None,
             )
 
-        first, others = self.search.starts(
-            network.weights * jnp.log1p(network.users.own), network.p_max, x0, starts
-        )
         receivers = [each for each in (network.users, network.eves) if each is not None]
+        first, others = self.search.starts(receivers, network.weights, network.p_max, x0, starts)
         solution = self.search.solve(problem, receivers, first, others)
         measures = network.allocation(solution.x, valid)._asdict()
         return Result(**{**vars(solution), **measures, "value": solution.value})
@@ -196,8 +194,9 @@ def solve(
             Eavesdroppers have none.
         levels: allow only so many powers, equally spaced from 0 to `p_max`; 2 is link scheduling.
         x0: the powers to start from. Giving it means one start.
-        starts: "auto" is full power and, for each of up to 31 links, that link on with the others at
-            0.1%. A count N is full power (or x0) and N − 1 random starts. An array is [..., starts, L].
+        starts: "auto" is full power; for each of up to 31 links, that link on with the others at 0.1%;
+            and the best point of a quick search over which links are on.
+            A count N is full power (or x0) and N − 1 random starts. An array is [..., starts, L].
             With `levels`, "auto" is 16 for up to 32 links, and otherwise 1.
 
     The other options are those of `fpjax.maximize`.

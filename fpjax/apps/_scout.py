@@ -1,0 +1,178 @@
+"""A quick search over which links are on, whose best point becomes one more start of power control.
+
+A round switches a few links of the best point so far, in 32 ways side by side, and lets each way settle by
+water-filling against the price of its interference. Such a step needs no logarithm and no line search. It is
+not monotone, and it works in float32: the solver has the last word on whatever is found here.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpjax.runtime import batched_loop, single_kernel
+
+WAYS = 32
+_REAL = np.float32
+_TINY = 1e-30
+_FALL = 0.1
+"""A step leaves at least this part of a power, so that rivals do not all give way at once."""
+_OFF = 1e-9
+"""A link below this part of the largest share has fallen at nearly every step."""
+
+
+class Drain(NamedTuple):
+    """Each link draws the power slope·share + static. It divides that link's rate or, `pooled`, the sum."""
+
+    slope: Array
+    static: Array
+    pooled: bool
+
+
+class _Effort(NamedTuple):
+    rounds: int
+    patience: int
+    """Rounds without a gain after which the search ends."""
+    steps: int
+
+    @classmethod
+    def of(cls, links: int) -> "_Effort":
+        if 2**links <= WAYS:
+            return cls(1, 1, 6)
+        return cls(6, 2, 12) if links < 32 else cls(12, 3, 12)
+
+
+def _switches(links: int, rounds: int) -> np.ndarray:
+    """Which links change, [round, link, way]. The first round tries every pattern, if there are so few."""
+    if 2**links <= WAYS:
+        return (np.arange(WAYS)[None, None] >> np.arange(links)[None, :, None]) % 2 == 1
+    chance = np.full((rounds, 1, 1), min(3 + links / 16, 6) / links)
+    chance[0] = 0.5
+    switches = np.random.RandomState(0).random_sample((rounds, links, WAYS)) < chance  # A frozen stream.
+    switches[:, :, 0] = False
+    return switches
+
+
+def _mix(matrix: Array, rows: Array, in_kernel: bool) -> Array:
+    """matrix.T @ rows. XLA hands a product of matrices to a library, which one kernel cannot call."""
+    if not in_kernel:
+        return matrix.T @ rows
+
+    def add(total: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + lax.broadcast_in_dim(pair[0], total.shape, [0]) * pair[1][None], None
+
+    return lax.scan(add, jnp.zeros((matrix.shape[1], WAYS), _REAL), (matrix, rows), unroll=5)[0]
+
+
+class _Network:
+    """Shares are [link, way]. The rows of `own` and `cross` are the receivers and then the eavesdroppers."""
+
+    def __init__(self, own: Array, cross: Array, weights: Array, drain: Drain | None) -> None:
+        self.links, self.overheard = len(weights), len(own) - len(weights)
+        self.own, self.cross = own.astype(_REAL)[:, None], cross.astype(_REAL)
+        self.reach = self.cross.T
+        self.weights = self._heard((weights / weights.max()).astype(_REAL)[:, None])
+        self.drain = drain
+        if drain is not None:
+            slope, static = ((each / drain.static.max()).astype(_REAL)[:, None] for each in drain[:2])
+            self.drain = Drain(slope, static, drain.pooled)
+        small = len(own) * WAYS <= single_kernel.LARGEST_REDUCTION
+        self.in_kernel = small and jax.default_backend() == "cpu"
+
+    def _heard(self, of_links: Array) -> Array:
+        """For each receiver and eavesdropper, the row of the link that it listens to."""
+        return lax.concatenate([of_links, of_links[: self.overheard]], 0) if self.overheard else of_links
+
+    def _levels(self, share: Array) -> tuple[Array, Array]:
+        return self.own * self._heard(share), _mix(self.reach, share, self.in_kernel) + 1
+
+    def _consumed(self, drain: Drain, share: Array) -> Array:
+        consumed = drain.slope * share + drain.static
+        return consumed.sum(0, keepdims=True) if drain.pooled else consumed
+
+    def value(self, share: Array) -> Array:
+        signal, interference = self._levels(share)
+        sign = np.where(np.arange(len(signal)) < self.links, 1, -1).astype(_REAL)[:, None]
+        earned = sign * self.weights * jnp.log1p(signal / interference)
+        return (earned if self.drain is None else earned / self._consumed(self.drain, share)).sum(0)
+
+    def step(self, share: Array, early: Array) -> Array:
+        """Each link moves to where what more power earns would meet what it costs, were the rest to stay."""
+        links, (signal, interference) = self.links, self._levels(share)
+        weights, cost = self.weights, _TINY
+        if self.drain is not None:
+            consumed = self._consumed(self.drain, share)
+            weights = weights / consumed
+            earned = weights * jnp.log1p(signal / interference)
+            earned = earned.sum(0, keepdims=True) if self.drain.pooled else earned
+            cost += self.drain.slope * earned / consumed
+        marginal = weights / (signal + interference)
+        direct, harm = marginal * self.own, marginal * signal / interference
+        earns = direct[:links]
+        cost += _mix(self.cross[:links], harm[:links], self.in_kernel)
+        if self.overheard:  # A link pays for its own leak, and earns by jamming the others'.
+            cost += lax.pad(direct[links:], _REAL(0), [(0, links - self.overheard, 0), (0, 0, 0)])
+            earns += _mix(self.cross[links:], harm[links:], self.in_kernel)
+        # For a link that earns its own rate alone, the span is its power plus interference over gain.
+        span = jnp.maximum(share, weights[:links] / (earns + _TINY))
+        wanted = share + (earns / cost - 1) * span
+        # Where interference dwarfs the noise, only the ratios of the powers matter, and the limit is in their
+        # way. So early steps may overshoot it, and are then scaled to touch it.
+        wanted = lax.min(lax.max(wanted, _FALL * share), lax.select(early, _REAL(2), _REAL(1)))
+        least = lax.select(early & (self.drain is None), _REAL(_TINY), _REAL(1))
+        return wanted * (1 / lax.max(wanted.max(0, keepdims=True), least))
+
+
+class _Best(NamedTuple):
+    ended: Array
+    rounds: Array
+    idle: Array
+    value: Array
+    share: Array
+
+
+def search(own: Array, cross: Array, weights: Array, drain: Drain | None = None) -> Array:
+    """Good shares of the power limits, for Σ weights·(rate − leak), or for the efficiency if `drain`.
+
+    `own` and `cross` are those of `Receivers`, with the eavesdroppers' after the receivers'. The shares are
+    in [0, 1] whatever the data: a way whose value is not a number is never taken.
+    """
+    network = _Network(*lax.stop_gradient((own, cross, weights)), drain)
+    effort = _Effort.of(network.links)
+    switches = _switches(network.links, effort.rounds)
+
+    def round_(best: _Best) -> _Best:
+        top = best.share.max()
+        switched = jnp.where(best.share > 0, 0, jnp.where(top > 0, top, 1))
+        chosen = lax.dynamic_index_in_dim(switches, best.rounds, keepdims=False, allow_negative_indices=False)
+        shares = lax.fori_loop(
+            0,
+            effort.steps,
+            lambda step, shares: network.step(shares, step < 2 * effort.steps // 3),
+            jnp.where(chosen, switched[:, None], best.share[:, None]),
+        )
+        values = network.value(shares)
+        values = jnp.where(jnp.isfinite(values), values, -jnp.inf)
+        value, way = values.max(), jnp.argmax(values)
+        share = lax.dynamic_index_in_dim(shares, way, 1, keepdims=False, allow_negative_indices=False)
+        kept = (value > best.value) & ~best.ended
+        idle = jnp.where(value - 1e-4 * jnp.abs(value) > best.value, 0, best.idle + 1)
+        return _Best(
+            best.ended | (idle >= effort.patience) | (best.rounds + 1 >= effort.rounds),
+            best.rounds + ~best.ended,
+            idle,
+            jnp.where(kept, value, best.value),
+            jnp.where(kept, share * (share > _OFF * share.max()), best.share),
+        )
+
+    def start(record: Array) -> Any:
+        return _Best(record[0] == 0, jnp.int32(0), jnp.int32(0), record[2], record[3:])
+
+    def finish(best: _Best) -> Array:
+        return jnp.concatenate([jnp.stack([~best.ended, best.rounds, best.value]).astype(_REAL), best.share])
+
+    record = np.array([1, 0, -np.inf, *np.ones(network.links)], _REAL)
+    found, _ = batched_loop.run(batched_loop.Loop(start, round_, finish), record, np.zeros(0, _REAL))
+    return jnp.minimum(found[3:], 1).astype(own.dtype)
