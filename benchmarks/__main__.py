@@ -2,85 +2,120 @@
 
 import argparse
 import json
-import os
 import platform
+import re
+import shutil
+import sys
+import textwrap
+import time
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from benchmarks import costs, curves, report, scale, speed_models
-from benchmarks.cases import CASES
-from benchmarks.compare import compare
-from benchmarks.gallery import tables
-from benchmarks.timing import isolated
+from benchmarks import compare, costs, page, speed_models
+from benchmarks.sections import SECTIONS
+from benchmarks.timing import ROOT, cores, isolated
 
-SECTIONS = ("peers", "costs", "curves", "scale", "models")
-
-
-def _costs() -> dict[str, Any]:
-    sizes = ("secure-5", "secure-20")
-    return {
-        "own model": {name: isolated(costs.own_model, name) for name in sizes},
-        "one solve": isolated(costs.one_solve),
-        "auto starts": isolated(costs.auto_starts),
-        "gradients": {name: isolated(costs.gradients, name) for name in sizes},
-        "bare": {
-            name: isolated(costs.bare_evaluation, name, one_core=True) for name in (*sizes, "secure-100")
-        },
-    }
-
-
-def _curves() -> dict[str, Any]:
-    runs = {
-        "secure-5": (40, [2, 6, 5000], {"numpy-fp": {}, "cvxpy": {}, "cvxpy-dual": {}}),
-        "beamforming-4": (1000, [3, 10, 30, 5000], {"wmmse-newton": {}}),
-        "beamforming-cells": (2, [10, 30, 100, 300], {"wmmse-newton": {"max_iter": 6000}}),
-    }
-    progress = {name: isolated(curves.progress, name, *run) for name, run in runs.items()}
-    return {"batch": isolated(curves.batch_sizes), "progress": progress}
+_PACKAGES = ("jax", "numpy", "scipy", "numba", "cvxpy", "casadi", "jaxopt")
 
 
 def _machine() -> str:
-    versions = ", ".join(
-        f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "cvxpy", "casadi", "jaxopt")
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    hardware = (
+        f"{cores()} cores of {model[1] if model else platform.machine()}, device {isolated(costs.device)}"
     )
-    cores = f"{os.cpu_count()} {platform.machine()} cores, device {isolated(costs.device)}"
-    return f"{cores}; Python {platform.python_version()}, {versions}"
+    versions = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    return f"{hardware}; Python {platform.python_version()}, {versions}"
 
 
-def main() -> None:
+def _options(arguments: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("--sections", nargs="*", choices=SECTIONS, default=SECTIONS)
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    parser.add_argument("--peers", nargs="*", choices=list(report.NAMES))
-    parser.add_argument("--out", type=Path, default=Path("benchmarks/results"))
+    add = parser.add_argument
+    add(
+        "--sections",
+        nargs="*",
+        choices=list(SECTIONS),
+        help="all by default; none only reports saved results",
+    )
+    add("--out", type=Path, default=ROOT / "benchmarks" / "results", help="where results are saved")
+    add("--add", action="store_true", help="keep the saved rows of a section that this run does not measure")
+    add(
+        "--docs",
+        nargs="?",
+        type=Path,
+        const=ROOT / "docs" / "benchmarks.md",
+        metavar="PAGE",
+        help="put the saved tables into docs/benchmarks.md, and the plots beside it",
+    )
+    compare.add_arguments(parser)
     speed_models.add_arguments(parser)
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    saved = arguments.out / "results.json"
-    results = json.loads(saved.read_text()) if saved.exists() else {}
-    results["machine"] = _machine()
+    options = parser.parse_args(arguments)
+    if options.sections is None:
+        options.sections = [name for name in SECTIONS if name != "release" or options.release]
+    if "release" in options.sections and not options.release:
+        parser.error("the section release needs --release FOLDER, a checkout to compare with")
+    if options.docs and not options.docs.is_file():
+        parser.error(f"--docs needs a page that exists; got {options.docs}")
+    options.long_repeats = max(options.repeats - 1, 1)
+    return options
 
-    def keep(finished: str) -> None:
-        saved.write_text(json.dumps(results))
-        print(f"measured {finished}", flush=True)
 
-    for name in arguments.cases if "peers" in arguments.sections else ():
-        results.setdefault("peers", {})[name] = compare(name, arguments.peers)
-        keep(name)
-    for name, measure in {"costs": _costs, "curves": _curves, "scale": scale.measure}.items():
-        if name in arguments.sections:
-            results[name] = measure()
-            keep(name)
-    for part, model, result in speed_models.measurements(arguments) if "models" in arguments.sections else ():
-        results.setdefault("models", {}).setdefault(part, {})[model] = result
-        keep(f"{model} ({part})")
-    text = report.markdown(results)
-    if "models" in results:
-        text += f"\n{tables.markdown(results['models'])}"
-    (arguments.out / "results.md").write_text(text, encoding="utf-8")
-    report.plots(results, arguments.out)
-    print(f"\n{text}\nTables and plots are in {arguments.out}.")
+def _measure(name: str, options: argparse.Namespace, machine: str) -> None:
+    """Run a section, and save it after every result."""
+    path, began = options.out / f"{name}.json", time.perf_counter()
+    saved = json.loads(path.read_text()) if options.add and path.exists() else {"results": {}}
+    saved |= {"machine": machine, "repeats": options.repeats, "cap": options.draws or saved.get("cap")}
+    for key, result in SECTIONS[name].measure(options):
+        saved["results"][key] = result
+        path.write_text(json.dumps(saved))
+        print(f"{name}: {key} ({time.perf_counter() - began:.0f} s)", file=sys.stderr, flush=True)
+
+
+def _text(name: str, saved: dict[str, Any], plots: dict[str, str], folder: str) -> str:
+    capped = f" A trial run, on at most {saved['cap']:,} draws." if saved["cap"] else ""
+    origin = textwrap.fill(
+        f"Measured with `--repeats {saved['repeats']}` on {saved['machine']}.{capped}", 115
+    )
+    images = [f"![{description}]({folder}{file})" for file, description in plots.items()]
+    return "\n\n".join(
+        [f"## {SECTIONS[name].title}", origin, *images, SECTIONS[name].markdown(saved["results"])]
+    )
+
+
+def _report(options: argparse.Namespace) -> None:
+    """Write the tables and plots of every saved section, and print those that were asked for."""
+    texts = {}
+    for name, section in SECTIONS.items():
+        if not (path := options.out / f"{name}.json").exists():
+            continue
+        saved = json.loads(path.read_text())
+        plots = section.plots(saved["results"], options.out)
+        texts[name] = _text(name, saved, plots, "")
+        if options.docs:
+            (figures := options.docs.parent / "figures").mkdir(exist_ok=True)
+            for file in plots:
+                shutil.copy(options.out / file, figures)
+            text = page.replaced(options.docs.read_text("utf-8"), name, _text(name, saved, plots, "figures/"))
+            options.docs.write_text(text, "utf-8")
+    (options.out / "results.md").write_text("\n".join(texts.values()), "utf-8")
+    print("\n".join(text for name, text in texts.items() if name in (options.sections or texts)))
+    print(f"Tables and plots are in {options.out}.")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    options, failed = _options(arguments), []
+    options.out.mkdir(parents=True, exist_ok=True)
+    machine = _machine() if options.sections else ""
+    for name in options.sections:
+        try:
+            _measure(name, options, machine)
+        except ChildProcessError as error:
+            print(error, file=sys.stderr)
+            failed.append(name)
+    _report(options)
+    if failed:
+        sys.exit(f"These sections did not finish: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -12,32 +12,33 @@ from benchmarks.workloads import Workload
 
 
 class Case(NamedTuple):
-    """A workload, the draws that fpjax solves, and the step limits of peers that would run for hours.
-
-    A peer solves the first of the same draws, as many as fit its time.
-    """
+    """A workload, the draws that fpjax solves, and the step limits of solvers that would run for hours."""
 
     make: Callable[[int], Workload]
     draws: int
     limits: dict[str, int] | None = None
 
 
-_CVXPY = ("cvxpy", "cvxpy-dual")
+def _cut(steps: int, *others: str) -> dict[str, int]:
+    """The paper's methods get the same limit in fpjax as in CVXPY."""
+    return dict.fromkeys(("direct", "dual", "cvxpy", "cvxpy-dual", *others), steps)
+
+
 CASES = {
-    "secure-5": Case(partial(workloads.secure_rate, links=5, eavesdroppers=2), 200_000),
-    "secure-20": Case(partial(workloads.secure_rate, links=20, eavesdroppers=8), 20_000),
+    "secure-5": Case(partial(workloads.secure_rate, links=5, eavesdroppers=2), 100_000),
+    "secure-20": Case(partial(workloads.secure_rate, links=20, eavesdroppers=8), 10_000),
     "secure-100": Case(
-        partial(workloads.secure_rate, links=100, eavesdroppers=40), 1000, dict.fromkeys(_CVXPY, 10)
+        partial(workloads.secure_rate, links=100, eavesdroppers=40), 400, {**_cut(3), "numpy-fp": 2000}
     ),
-    "secure-cells": Case(workloads.secure_rate_cells, 50_000, dict.fromkeys(_CVXPY, 300)),
-    "sum-rate-5": Case(workloads.sum_rate, 200_000),
-    "aoi-10": Case(workloads.aoi, 20_000),
-    "radar": Case(workloads.radar, 1000, {"cvxpy": 30}),
-    "beamforming-4": Case(workloads.beamforming, 5000),
+    "secure-cells": Case(workloads.secure_rate_cells, 20_000, {**_cut(100), "numpy-fp": 2000}),
+    "sum-rate-5": Case(workloads.sum_rate, 100_000),
+    "aoi-10": Case(workloads.aoi, 10_000),
+    "radar": Case(workloads.radar, 200, _cut(3)),
+    "beamforming-4": Case(workloads.beamforming, 10_000),
     "beamforming-cells": Case(
         workloads.beamforming_cells,
-        2,
-        {"wmmse": 1000, "wmmse-newton": 1000, "scipy": 1000, "jaxopt": 1000, "control": 1000},
+        32,
+        dict.fromkeys(("wmmse", "wmmse-newton", "scipy", "jaxopt", "control"), 1000),
     ),
 }
 

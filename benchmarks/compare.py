@@ -1,74 +1,243 @@
-"""fpjax beside each peer, on the same draws and from the same start."""
+"""The section "peers": fpjax beside each peer on one core, on the same draws and from the same start."""
 
-from functools import partial
+import argparse
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks import control
-from benchmarks.cases import CASES, ours
+from benchmarks.cases import CASES
 from benchmarks.peers import PEERS
-from benchmarks.timing import isolated, median_time, peak_megabytes, timed
+from benchmarks.report import FEWEST_DRAWS, claim, digits, paired, ratio, spread, table
+from benchmarks.solvers import SOLVERS, best_width, charged, draw_curves
+from benchmarks.timing import Worker, cores, in_turns, peak_megabytes
 from benchmarks.workloads import Workload
 
-PEER_SECONDS = 2.5
+TURN_SECONDS = 0.25
+QUALITY_SECONDS = 5.0
+"""A solver gets longer turns if it can then finish enough draws for a claim of quality in this time."""
 STATIONARY = 1e-5
-PAIRED = 20_000
-"""The most draws on which a peer's objective is compared with ours."""
+ALL_CORES = "all cores"
+_SIZES = {"secure-5": 5, "secure-20": 20, "secure-100": 100}
+_SAME_METHOD = {"direct": "cvxpy", "dual": "cvxpy-dual"}
 
 
-def _judged(work: Workload, x: Any, seconds: float, compile_seconds: float, failures: int) -> dict[str, Any]:
-    megabytes, values = peak_megabytes(), work.objective(x)
-    return {
-        "draws": work.draws,
-        "seconds": seconds / work.draws,
-        "objective": float(values.mean()),
-        "values": values[:PAIRED].tolist(),
-        "stationary": float((work.residual(x) <= STATIONARY).mean()),
-        "failures": failures,
-        "compile": max(compile_seconds, 0.0),
-        "megabytes": megabytes,
-    }
+class Entrant:
+    """One solver on one workload, compiled and at its best batch size. Each turn takes the next draws."""
+
+    def __init__(self, key: str, work: Workload, repeats: int, limit: int | None = None) -> None:
+        self._solver, self._work, self._turns = SOLVERS[key], work, 0
+        self._options: dict[str, int] = {"max_iter": limit} if limit else {}
+        self._judged: list[tuple[np.ndarray, int, int, int | None]] = []
+        if key in PEERS:
+            width, self._compile = best_width(self._solver, work)
+            self._options |= width
+            self._draws = min(2 * width["width"] if width else 1, work.draws)
+        else:
+            self._draws = work.draws if key == "fpjax" else math.ceil(work.draws / 1000)
+            first = self._price()
+        price = self._price()
+        if key not in PEERS:
+            self._compile = max(first - price, 0.0) * self._draws
+        while self._draws < work.draws and price * self._draws < TURN_SECONDS / 2:
+            self._draws = min(work.draws, 64 * self._draws, int(TURN_SECONDS / price))
+            price = self._price() if key in PEERS else min(self._price(), self._price())
+        enough = min(math.ceil(FEWEST_DRAWS / repeats), work.draws)
+        if self._draws < enough and not limit and price * FEWEST_DRAWS < QUALITY_SECONDS:
+            self._draws = enough
+            if key not in PEERS:
+                self._price()  # A new batch size may compile.
+        self._megabytes = peak_megabytes()
+
+    def _price(self) -> float:
+        return charged(self._solver, self._work.take(slice(self._draws)), **self._options)[0]
+
+    def turn(self) -> float:
+        """Seconds a draw. Draws that are new are judged, off the clock."""
+        window = self._turns % (self._work.draws // self._draws)
+        self._turns += 1
+        work = self._work.take(slice(window * self._draws, (window + 1) * self._draws))
+        seconds, answer = charged(self._solver, work, **self._options)
+        if window == len(self._judged):
+            stationary = int(np.sum(work.residual(answer.x) <= STATIONARY))
+            self._judged.append((work.objective(answer.x), stationary, answer.failures, answer.steps))
+        return seconds
+
+    def row(self) -> dict[str, Any]:
+        """What the turns so far have found. `values` are the objectives of the workload's first draws."""
+        values, stationary, failures, steps = zip(*self._judged, strict=True)
+        draws = self._draws * len(values)
+        return {
+            "draws": draws,
+            "values": np.concatenate(values).tolist(),
+            "stationary": sum(stationary),
+            "failures": sum(failures),
+            "steps": None if None in steps else sum(steps) / draws,
+            "compile": self._compile,
+            "megabytes": self._megabytes,
+            **self._options,
+        }
 
 
-def our_row(name: str) -> dict[str, Any]:
-    work = CASES[name].make(CASES[name].draws)
-    first, result = timed(partial(ours, work))
-    seconds = median_time(partial(ours, work))
-    x = [np.asarray(part) for part in result.x] if isinstance(result.x, list) else np.asarray(result.x)
-    row = _judged(work, x, seconds, first - seconds, int((~np.asarray(result.converged)).sum()))
-    return {**row, "evaluations": float(np.mean(np.asarray(result.iterations))) + 1}
+# These run in a worker, which keeps one workload and its entrants.
+_entrants: dict[str, Entrant] = {}
 
 
-def peer_row(name: str, key: str) -> dict[str, Any]:
-    case = CASES[name]
-    limit = {"max_iter": case.limits[key]} if key in (case.limits or {}) else {}
-    if key == "control":
-        work = case.make(max(case.draws // 10, 2))
-        first, answer = timed(partial(control.solve, work, **limit))
-        seconds = median_time(partial(control.solve, work, **limit))
-        return {**_judged(work, answer.x, seconds, first - seconds, answer.failures), **limit}
-    peer, draws = PEERS[key], min(2, case.draws)
-    work = case.make(draws)
-    compile_seconds = timed(lambda: peer(work, tol=float("inf"), **limit))[0]
-    while True:
-        seconds, answer = timed(partial(peer, work, **limit))
-        if seconds > PEER_SECONDS / 2 or draws == case.draws:
-            return {**_judged(work, answer.x, seconds, compile_seconds, answer.failures), **limit}
-        draws = min(case.draws, int(draws * min(16, PEER_SECONDS / seconds)))
-        work = case.make(draws)
+@cache
+def _workload(name: str, draws: int) -> Workload:
+    return CASES[name].make(draws)
 
 
-def compare(name: str, peers: list[str] | None = None) -> dict[str, Any]:
-    """One row a solver. `ratio` is its time over ours; `gap` is how much better our mean is, on its draws."""
-    work = CASES[name].make(1)
-    rows = {"fpjax": isolated(our_row, name), "fpjax, one core": isolated(our_row, name, one_core=True)}
-    for key in ["control", *(key for key, peer in PEERS.items() if work.app in peer.apps)]:
-        if peers is None or key in peers:
-            rows[key] = isolated(peer_row, name, key)
-    mine = np.array(rows["fpjax"]["values"])
-    for row in rows.values():
-        theirs = np.array(row.pop("values"))
-        row["gap"] = (1 if work.maximize else -1) * float(mine[: len(theirs)].mean() / theirs.mean() - 1)
-        row["ratio"] = row["seconds"] / rows["fpjax"]["seconds"]
-    return {"title": work.name, "rows": rows}
+def enter(key: str, name: str, draws: int, repeats: int) -> None:
+    _entrants[key] = Entrant(key, _workload(name, draws), repeats, (CASES[name].limits or {}).get(key))
+
+
+def turn(key: str) -> float:
+    return _entrants[key].turn()
+
+
+def row(key: str) -> dict[str, Any]:
+    return _entrants[key].row()
+
+
+def describe(name: str, draws: int) -> tuple[str, str, bool]:
+    work = _workload(name, draws)
+    return work.name, work.app, work.maximize
+
+
+def compare(name: str, keys: list[str], repeats: int, draws: int) -> dict[str, Any]:
+    """One row a solver, with its seconds a draw in each repeat, and its objective paired with fpjax's."""
+    with ExitStack() as stack:
+        pinned = stack.enter_context(Worker(one_core=True))
+        title, app, maximize = pinned(describe, name, draws)
+        places = {"fpjax": (pinned, "fpjax")}
+        if cores() > 1:
+            places[ALL_CORES] = (stack.enter_context(Worker()), "fpjax")
+        places |= {key: (pinned, key) for key in SOLVERS if key in keys and app in SOLVERS[key].apps}
+        for worker, key in places.values():
+            worker(enter, key, name, draws, repeats)
+        turns = {label: partial(worker, turn, key) for label, (worker, key) in places.items()}
+        seconds = in_turns(turns, repeats)
+        rows = {
+            label: worker(row, key) | {"seconds": seconds[label]} for label, (worker, key) in places.items()
+        }
+    mine = rows["fpjax"]["values"]
+    for each in rows.values():
+        each["gap"] = paired(mine[: each["draws"]], each.pop("values"), maximize)
+    return {"title": title, "cores": cores(), "objective": float(np.mean(mine)), "rows": rows}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the section peers").add_argument
+    add("--cases", nargs="+", choices=list(CASES), help="all but beamforming-cells, unless --full")
+    add(
+        "--peers", nargs="*", choices=list(SOLVERS)[1:], help="all, but jaxopt only at secure-5 unless --full"
+    )
+    add("--full", action="store_true", help="include what takes long")
+
+
+def measure(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
+    for name in options.cases or [name for name in CASES if options.full or name != "beamforming-cells"]:
+        usual = [key for key in SOLVERS if key != "jaxopt" or options.full or name == "secure-5"]
+        draws = min(CASES[name].draws, options.draws or math.inf)
+        yield name, compare(name, usual if options.peers is None else options.peers, options.repeats, draws)
+
+
+def _cut_off(row: dict[str, Any]) -> bool:
+    return "max_iter" in row and row["failures"] > 0
+
+
+def _name(key: str, case: dict[str, Any]) -> str:
+    return f"fpjax, {case['cores']} cores" if key == ALL_CORES else SOLVERS[key].name
+
+
+def _against_ours(key: str, rows: dict[str, Any]) -> str:
+    return "≥ " * _cut_off(rows[key]) + ratio(rows[key]["seconds"], rows["fpjax"]["seconds"])
+
+
+def _summary(cases: dict[str, Any]) -> str:
+    shown = {f"L={links}": cases[name] for name, links in _SIZES.items() if name in cases}
+    if not shown:
+        return ""
+    first = next(iter(shown.values()))
+    times = [spread(np.multiply(case["rows"]["fpjax"]["seconds"], 1e6)) for case in shown.values()]
+    cells = [["fpjax itself, µs a draw", *times]] + [
+        [
+            _name(key, first),
+            *(_against_ours(key, c["rows"]) if key in c["rows"] else "" for c in shown.values()),
+        ]
+        for key in sorted(first["rows"], key=lambda key: key == ALL_CORES)[1:]
+    ]
+    return f"### Secure rate at a glance\n\n{table(['Time ÷ fpjax, core for core', *shown], cells)}"
+
+
+def _same_method(cases: dict[str, Any]) -> str:
+    cells = []
+    for case in cases.values():
+        for method, peer in _SAME_METHOD.items():
+            if (mine := case["rows"].get(method)) and (theirs := case["rows"].get(peer)):
+                a_step = [np.divide(row["seconds"], max(row["steps"], 1)) for row in (theirs, mine)]
+                label = f"`{method}`" + (f", up to {mine['max_iter']} steps" if "max_iter" in mine else "")
+                cells.append(
+                    [case["title"], label, ratio(theirs["seconds"], mine["seconds"]), ratio(*a_step)]
+                )
+    header = ["Workload", "Method", "CVXPY ÷ fpjax, a draw", "A step"]
+    return f"### The same method in CVXPY\n\n{table(header, cells)}" if cells else ""
+
+
+def _case(case: dict[str, Any]) -> str:
+    header = ["Solver", "Draws", "µs a draw", "Time ÷ fpjax", "fpjax better by", "Stationary", "Failures"]
+    rows, cells = case["rows"], []
+    for key, row in rows.items():
+        label = _name(key, case) + (f", {row['width']:,} at a time" if "width" in row else "")
+        label += f", cut off at {row['max_iter']:,} steps" if _cut_off(row) else ""
+        few = row["draws"] < FEWEST_DRAWS
+        cells.append(
+            [
+                label,
+                f"{row['draws']:,}",
+                digits(np.median(row["seconds"]) * 1e6),
+                "1" if key == "fpjax" else _against_ours(key, rows),
+                "" if key in ("fpjax", ALL_CORES) else claim(row["gap"]),
+                f"{row['stationary']} of {row['draws']}"
+                if few
+                else f"{row['stationary'] / row['draws']:.2%}",
+                f"{row['failures']:,}",
+                "" if row["steps"] is None else f"{row['steps']:,.0f}",
+                f"{row['compile']:.1f}",
+            ]
+        )
+    title = case["title"][0].upper() + case["title"][1:]
+    return (
+        f"### {title}\n\n{table([*header, 'Steps', 'Compile, s'], cells)}\n"
+        f"fpjax's mean objective is {case['objective']:.5g}, and its process peaks at "
+        f"{rows['fpjax']['megabytes']:.0f} MB.\n"
+    )
+
+
+def markdown(cases: dict[str, Any]) -> str:
+    cases = {name: cases[name] for name in CASES if name in cases}
+    return "\n".join(filter(None, [_summary(cases), _same_method(cases), *map(_case, cases.values())]))
+
+
+def plots(cases: dict[str, Any], folder: Path) -> dict[str, str]:
+    from matplotlib.figure import Figure
+
+    if not cases.keys() >= _SIZES.keys():
+        return {}
+    curves: dict[str, list[tuple[int, float]]] = {}
+    for name, links in _SIZES.items():
+        for key, row in cases[name]["rows"].items():
+            if key != ALL_CORES and not _cut_off(row):
+                curves.setdefault(key, []).append((links, np.median(row["seconds"])))
+    figure = Figure((8.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    draw_curves(axes, curves, ("links", "seconds a draw"), "Secure rate, one core, one start, float64")
+    axes.set_xticks(list(_SIZES.values()), list(map(str, _SIZES.values())))
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(folder / "time_against_size.png", dpi=100)
+    return {"time_against_size.png": "Time a draw against the number of links"}

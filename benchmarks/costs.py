@@ -1,5 +1,7 @@
-"""What conveniences cost: a user's own model, one solve, many starts, derivatives; and the floor."""
+"""The section "costs": a user's own model, one solve, many starts and derivatives; and the floor."""
 
+import argparse
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,17 +12,21 @@ import numpy as np
 import fpjax as fp
 from benchmarks.cases import CASES, ours
 from benchmarks.peers import PEERS
-from benchmarks.timing import median_time, timed
+from benchmarks.report import digits, ratio, table
+from benchmarks.timing import Worker, in_turns, median_time, timed
 from fpjax.apps import secrecy
 from fpjax.model.numerics import log1p
 
+Rows = dict[str, dict[str, Any]]
+"""{what is timed: {"by": what it is divided by, "above" and "below": the seconds of each repeat}}."""
 
-def _ratio(slow: Any, fast: Any, repeats: int = 7) -> float:
-    """The median ratio of two calls' times, taken in turns so that both see the same machine."""
-    calls = [lambda call=call: jax.block_until_ready(call()) for call in (slow, fast)]
-    for call in calls:
-        call()
-    return float(np.median([timed(calls[0])[0] / timed(calls[1])[0] for _ in range(repeats)]))
+
+def _race(above: Callable[[], Any], below: Callable[[], Any], repeats: int) -> dict[str, list[float]]:
+    def clock(call: Callable[[], Any]) -> Callable[[], float]:
+        jax.block_until_ready(call())
+        return lambda: timed(lambda: jax.block_until_ready(call()))[0]
+
+    return in_turns({"above": clock(above), "below": clock(below)}, repeats)
 
 
 def _users_model(p: jax.Array, net: dict[str, Any]) -> fp.Expression:
@@ -31,42 +37,45 @@ def _users_model(p: jax.Array, net: dict[str, Any]) -> fp.Expression:
     return fp.log1p(sinr(net["gain"], net["noise"])) - fp.log1p(sinr(net["eve_gain"], net["eve_noise"]))
 
 
-def own_model(name: str) -> float:
-    """The time of the model written with `fp.ratio`, over that of `apps.secrecy`."""
-    work = CASES[name].make(CASES[name].draws // 2)
+def own_model(name: str, draws: int, repeats: int) -> Rows:
+    work = CASES[name].make(draws)
     solve = partial(
         fp.maximize_batch, _users_model, work.x0[0], work.kwargs, over=fp.Box(0, work.kwargs["p_max"])
     )
-    if abs(float(solve().value.mean() / ours(work).value.mean()) / np.log(2) - 1) > 1e-3:
+    if abs(np.median(np.divide(solve().value, ours(work).value)) / np.log(2) - 1) > 1e-6:
         raise AssertionError("The two models differ.")
-    return _ratio(solve, partial(ours, work, starts=1))
+    times = _race(solve, partial(ours, work), repeats)
+    return {f"The model written with `fp.ratio`, {name}": {"by": "time of `apps.secrecy`", **times}}
 
 
-def one_solve() -> dict[str, float]:
-    """Mean seconds for one draw at a time at L=5, ours warm and with its result read back."""
-    work = CASES["secure-5"].make(500)
-    draws = [
+def one_solve(name: str, draws: int, repeats: int) -> Rows:
+    """One draw at a time, ours warm and with its result read back."""
+    work = CASES[name].make(min(draws, 300))
+    singles = [
         {**work.kwargs, "gain": gain, "eve_gain": eve_gain}
         for gain, eve_gain in zip(work.kwargs["gain"], work.kwargs["eve_gain"], strict=True)
     ]
 
     def each() -> list[np.ndarray]:
-        return [np.asarray(secrecy.solve(**draw, starts=1).x) for draw in draws]
+        return [np.asarray(secrecy.solve(**draw, starts=1).x) for draw in singles]
 
-    compile_seconds = timed(lambda: secrecy.solve(**draws[0], starts=1).x.block_until_ready())[0]
-    mine, theirs = (median_time(call) / len(draws) for call in (each, partial(PEERS["scipy"], work)))
-    return {"fpjax": mine, "scipy": theirs, "compile": compile_seconds}
-
-
-def auto_starts() -> float:
-    """The time with `starts="auto"` over that with one start, at L=20."""
-    work = CASES["secure-20"].make(8000)
-    return _ratio(partial(ours, work, starts="auto"), partial(ours, work, starts=1), 5)
+    times = _race(partial(PEERS["scipy"], work), each, repeats)
+    theirs, mine = (digits(np.median(seconds) / work.draws * 1e6) for seconds in times.values())
+    return {f"SciPy on one draw, {name}": {"by": f"one warm solve ({theirs} µs and {mine} µs)", **times}}
 
 
-def gradients(name: str) -> dict[str, float]:
-    """The time of a batched gradient in the gains over that of the solve, both under `jit`."""
-    kwargs = CASES[name].make(CASES[name].draws // 10).kwargs
+def auto_starts(name: str, draws: int, repeats: int) -> Rows:
+    """`starts="auto"` gets a tenth of the draws."""
+    work = CASES[name].make(draws)
+    few = work.take(slice(max(draws // 10, 1)))
+    times = _race(partial(ours, few, starts="auto"), partial(ours, work), repeats)
+    times["above"] = [seconds * work.draws / few.draws for seconds in times["above"]]
+    return {f'`starts="auto"`, {name}': {"by": "time of one start", **times}}
+
+
+def gradients(name: str, draws: int, repeats: int) -> Rows:
+    """A batched gradient in the gains beside the solve, both under `jit`."""
+    kwargs = CASES[name].make(max(draws // 5, 1)).kwargs
     gains = jax.device_put((kwargs.pop("gain"), kwargs.pop("eve_gain")))
 
     def solve(gain: jax.Array, eve_gain: jax.Array) -> secrecy.Result:
@@ -74,11 +83,17 @@ def gradients(name: str) -> dict[str, float]:
 
     plain = partial(jax.jit(solve), *gains)
     losses = {"value": lambda *g: solve(*g).value.mean(), "x": lambda *g: (solve(*g).x ** 2).mean()}
-    return {key: _ratio(partial(jax.jit(jax.grad(loss)), *gains), plain) for key, loss in losses.items()}
+    return {
+        f"Gradient through `{key}`, {name}": {
+            "by": "time of the solve",
+            **_race(partial(jax.jit(jax.grad(loss)), *gains), plain, repeats),
+        }
+        for key, loss in losses.items()
+    }
 
 
-def bare_evaluation(name: str) -> float:
-    """Seconds for one objective and gradient, hand-written, in cache, in the best of several layouts."""
+def _bare_evaluation(name: str) -> Callable[[], float]:
+    """A clock for one objective and gradient, hand-written, in cache, in the best of several layouts."""
     kwargs = CASES[name].make(64).kwargs
     gain = np.concatenate([kwargs["gain"], kwargs["eve_gain"]], axis=1)
     rows, links = gain.shape[1:]
@@ -104,14 +119,45 @@ def bare_evaluation(name: str) -> float:
             0, repeats, step, jnp.ones((links, own.shape[1]) if last else (len(own), links))
         )
 
-    best = np.inf
-    for width, last in ((64, True), (16, False), (2, False)):
+    def clock(width: int, last: bool) -> Callable[[], float]:
         arrays = jax.device_put([np.moveaxis(a[:width], 0, -1 if last else 0) for a in (gain, own)])
         call = partial(jax.jit(partial(climb, last=last)), *arrays)
-        call()
-        best = min(best, median_time(lambda call=call: call().block_until_ready(), 0.2) / (width * repeats))
-    return best
+        call().block_until_ready()
+        return lambda: median_time(lambda: call().block_until_ready(), 0.05) / (width * repeats)
+
+    return min((clock(64, True), clock(16, False), clock(2, False)), key=lambda each: each())
+
+
+def floor(name: str, draws: int, repeats: int) -> Rows:
+    work, bare = CASES[name].make(draws), _bare_evaluation(name)
+    count = float(np.mean(np.asarray(ours(work).iterations))) + 1
+    clocks = {"above": lambda: timed(partial(ours, work))[0] / draws, "below": lambda: count * bare()}
+    times = in_turns(clocks, repeats)
+    by = f"its {count:.0f} bare evaluations ({digits(np.median(times['below']) * 1e6)} µs)"
+    return {f"A solve, {name}": {"by": by, **times}}
 
 
 def device() -> str:
     return jax.devices()[0].device_kind
+
+
+_ROWS = {
+    own_model: ("secure-5", "secure-20"),
+    one_solve: ("secure-5",),
+    auto_starts: ("secure-20",),
+    gradients: ("secure-5", "secure-20"),
+    floor: ("secure-5", "secure-20", "secure-100"),
+}
+
+
+def measure(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
+    with Worker(one_core=True) as worker:
+        for function, names in _ROWS.items():
+            for name in names:
+                draws = min(CASES[name].draws // 2, options.draws or CASES[name].draws)
+                yield from worker(function, name, draws, options.repeats + 2).items()
+
+
+def markdown(rows: Rows) -> str:
+    cells = [[label, row["by"], ratio(row["above"], row["below"])] for label, row in rows.items()]
+    return table(["Time of", "Divided by", "Ratio"], cells)

@@ -4,12 +4,15 @@ python -m benchmarks.scheduling
 """
 
 import argparse
-import os
-import time
-from collections.abc import Callable
+import importlib
+from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
+
+from benchmarks.report import claim, paired, ratio, short, table
+from benchmarks.timing import in_turns, isolated, timed
 
 BANDWIDTH, NOISE, POWER, GAP = 5e6, 5e6 * 10**-16.9, 1e4, 10**0.6
 """Hz, mW, mW, and 6 dB."""
@@ -42,17 +45,16 @@ def _in_chunks(gain: np.ndarray, size: int) -> np.ndarray:
     return np.concatenate([fplinq(gain[first : first + size]) for first in range(0, len(gain), size)])
 
 
-def _timed(schedule: Callable[[], np.ndarray], repeats: int) -> tuple[float, np.ndarray]:
-    on, seconds = schedule(), []
-    for _ in range(repeats):
-        start = time.process_time()
-        schedule()
-        seconds.append(time.process_time() - start)
-    return min(seconds), on
+def _best_chunk(gain: np.ndarray) -> int:
+    """The number of draws at a time with which FPLinQ is fastest."""
+    sizes = [size for size in (1, 4, 16, 64, 256, 1024) if size < len(gain)] + [len(gain)]
+    return min(
+        sizes, key=lambda size: min(timed(partial(fplinq, gain[:size], 50))[0] for _ in range(2)) / size
+    )
 
 
-def race(links: int, draws: int, repeats: int) -> dict[str, tuple[float, float]]:
-    """{method: (mean Mbit/s, CPU seconds a draw)}. NumPy also runs in chunks that stay in the cache."""
+def race(links: int, draws: int, repeats: int) -> dict[str, Any]:
+    """Each method's mean Mbit/s and its seconds a draw in each repeat, and their paired rates."""
     from fpjax.apps import channels, sum_rate
 
     gain = np.asarray(channels.sample(channels.device_to_device, draws, links=links).gain)
@@ -60,13 +62,42 @@ def race(links: int, draws: int, repeats: int) -> dict[str, tuple[float, float]]
     def ours() -> np.ndarray:
         return np.asarray(sum_rate.solve(gain, noise=NOISE, p_max=POWER, snr_gap=GAP, levels=2).x) > 0
 
-    methods = {
-        "fpjax": ours,
-        "FPLinQ, one batch": partial(fplinq, gain),
-        "FPLinQ, in chunks": partial(_in_chunks, gain, max(1, 2**17 // links**2)),
+    chunk = _best_chunk(gain)
+    methods = {"fpjax": ours, "fplinq": partial(_in_chunks, gain, chunk)}
+    rates = [megabits(method(), gain) for method in methods.values()]
+    seconds = in_turns(
+        {key: lambda m=method: timed(m)[0] / draws for key, method in methods.items()}, repeats
+    )
+    return {
+        "draws": draws,
+        "chunk": chunk,
+        "rates": [r.mean() for r in rates],
+        "gap": paired(*rates),
+        **seconds,
     }
-    results = {name: _timed(method, repeats) for name, method in methods.items()}
-    return {name: (megabits(on, gain).mean(), seconds / draws) for name, (seconds, on) in results.items()}
+
+
+def measure(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
+    for links in getattr(options, "links", DRAWS):
+        draws = options.draws or DRAWS.get(links, 100)
+        yield str(links), isolated(race, links, draws, options.repeats, one_core=True)
+
+
+def markdown(results: dict[str, Any]) -> str:
+    header = ["Links", "Draws", "fpjax, Mbit/s", "FPLinQ, Mbit/s", "fpjax better by", "fpjax, ms a draw"]
+    rows = [
+        [
+            links,
+            f"{row['draws']:,}",
+            *(f"{rate:,.1f}" for rate in row["rates"]),
+            claim(row["gap"]),
+            short(np.median(row["fpjax"]) * 1e3),
+            ratio(row["fplinq"], row["fpjax"]),
+            f"{row['chunk']:,}",
+        ]
+        for links, row in results.items()
+    ]
+    return table([*header, "FPLinQ's time ÷ fpjax", "FPLinQ's batch"], rows)
 
 
 def main() -> None:
@@ -74,19 +105,8 @@ def main() -> None:
     parser.add_argument("--links", type=int, nargs="+", default=list(DRAWS))
     parser.add_argument("--draws", type=int)
     parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
-    print("| Links | Method | Mbit/s | Above FPLinQ | ms a draw |\n|---|---|---|---|---|")
-    for links in options.links:
-        rows = race(links, options.draws or DRAWS.get(links, 100), options.repeats)
-        for name, (rate, seconds) in rows.items():
-            above = rate / rows["FPLinQ, one batch"][0] - 1
-            print(f"| {links} | {name} | {rate:.1f} | {above:.2%} | {1e3 * seconds:.3g} |", flush=True)
+    print(markdown(dict(measure(parser.parse_args()))))
 
 
 if __name__ == "__main__":
-    main()
+    importlib.import_module("benchmarks.scheduling").main()  # A worker finds `race` by its module's name.

@@ -27,9 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     models = list(dict.fromkeys([*speed.RACES, *speed.SIZES]))
     add("--parts", nargs="+", choices=PARTS, default=PARTS)
     add("--models", nargs="+", choices=models, metavar="MODEL", help="%(choices)s")
-    add("--repeats", type=_count, default=3)
-    add("--draws", type=_count, help="at most this many of each model")
-    add("--release", type=_checkout, metavar="FOLDER", help="a checkout whose first calls to time as well")
+    add = parser.add_argument
+    add("--repeats", type=_count, default=3, help="turns of each solver, over which ratios are spread")
+    add("--draws", type=_count, help="at most this many in any row, for a trial run")
+    add("--release", type=_checkout, metavar="FOLDER", help="another checkout, to time beside this one")
 
 
 def measurements(arguments: argparse.Namespace) -> Iterator[tuple[str, str, Any]]:

@@ -3,6 +3,7 @@
 import os
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import loadmat
 
 from benchmarks import workloads
-from benchmarks.peers import PEERS, peers_for, wmmse
+from benchmarks.peers import PEERS, peers_for, pool, wmmse
 from benchmarks.peers.smooth import smooth
 
 
@@ -90,6 +91,55 @@ def test_closed_form_peers_rise_to_a_stationary_point(peer, work):
     assert np.diff(rates).min() > -1e-8
     assert_allclose(rates[[0, -1]], [work.objective(x).mean() for x in (work.x0, answer.x)])
     assert PEERS[peer](work, max_iter=1).failures == work.draws
+
+
+@pytest.mark.parametrize(
+    ("peer", "work"),
+    [
+        ("numpy-fp", workloads.secure_rate(11)),
+        ("numpy-fp", workloads.secure_rate(5, links=13, eavesdroppers=3)),
+        ("wmmse-newton", workloads.beamforming(7)),
+    ],
+)
+def test_a_pool_takes_each_draw_through_the_same_steps_at_any_width(peer, work):
+    for options, tolerance in [({"max_iter": 11, "tol": 0}, 1e-9), ({}, 1e-3)]:
+        whole, pooled = (PEERS[peer](work, width=width, **options) for width in (None, 3))
+        assert_allclose(pooled.x, whole.x, atol=tolerance)
+        assert pooled.failures == whole.failures == (work.draws if options else 0)
+    assert PEERS[peer](work, width=3, max_iter=11, tol=0).steps == 11 * work.draws
+
+
+def test_a_pool_is_not_priced_by_its_slowest_draw(monkeypatch):
+    """On this clock a step costs 1 however many draws take it, and draw i needs start[i] steps."""
+    clock = SimpleNamespace(now=0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(pool, "time", clock)
+
+    def step(left, check, trace):
+        clock.now += 1
+        return left - 1, left, None
+
+    start = np.array([8.0] * 39 + [8000.0])
+    answer = pool.run(step, start, (), width=4, tol=0, max_iter=10_000, trace=False)
+    assert answer.failures == 0 and clock.now > 8000
+    assert clock.now - answer.excused == pytest.approx((answer.steps + len(start)) / 4)
+
+
+@pytest.mark.parametrize("work", [workloads.secure_rate(40), workloads.sum_rate(40)])
+def test_numba_takes_the_steps_of_numpy(work):
+    compiled, plain = (PEERS[key](work, max_iter=9, tol=-1) for key in ("numba-fp", "numpy-fp"))
+    assert_allclose(compiled.x, plain.x, rtol=1e-9)
+    assert compiled.failures == work.draws
+    answer = PEERS["numba-fp"](work)
+    assert answer.failures == 0 and work.residual(answer.x).max() < 1.01e-6
+
+
+def test_squarem_rises_to_a_stationary_point_in_far_fewer_steps():
+    work = workloads.secure_rate(40)
+    answer = PEERS["numba-squarem"](work)
+    assert answer.failures == 0 and work.residual(answer.x).max() < 1.01e-6
+    assert answer.steps < PEERS["numpy-fp"](work).steps / 3
+    values = [work.objective(PEERS["numba-squarem"](work, max_iter=n).x) for n in range(0, 60, 3)]
+    assert np.diff(values, axis=0).min() > -1e-11
 
 
 def test_both_multiplier_searches_meet_the_power_limit():

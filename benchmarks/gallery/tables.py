@@ -4,18 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.report import digits, table
+from benchmarks.report import short, spread, table
 
 METHOD = "The examples' times are CPU time on one core: the median of the repeats, then their range.\n"
-
-
-def _spread(values: Any, form: Any = digits) -> str:
-    """The median, then the least and the greatest."""
-    return f"{form(np.median(values))} ({form(min(values))} to {form(max(values))})"
-
-
-def _short(value: float) -> str:
-    return digits(value) if value >= 1 else f"{value:.3g}"
 
 
 def _relative(value: float | None) -> str:
@@ -28,8 +19,8 @@ def _race(model: str, rows: dict[str, Any]) -> str:
         [
             name,
             f"{row['draws']:,}",
-            _spread(np.multiply(row["seconds"], 1e3), _short),
-            "" if name == "fpjax" else _spread(np.divide(row["seconds"], rows["fpjax"]["seconds"]), _short),
+            spread(np.multiply(row["seconds"], 1e3), short),
+            "" if name == "fpjax" else spread(np.divide(row["seconds"], rows["fpjax"]["seconds"]), short),
             "" if name == "fpjax" else _relative(row["fpjax better by"]),
             _relative(row["worst gap"]),
             str(row["failures"]),
@@ -42,9 +33,9 @@ def _race(model: str, rows: dict[str, Any]) -> str:
 
 def _first_calls(models: dict[str, Any]) -> str:
     cells = [
-        [model, _spread(row["fpjax"])]
+        [model, spread(row["fpjax"])]
         + (
-            [_spread(row["release"]), _spread(np.divide(row["fpjax"], row["release"]))]
+            [spread(row["release"]), spread(np.divide(row["fpjax"], row["release"]))]
             if "release" in row
             else ["", ""]
         )
@@ -61,8 +52,8 @@ def _sizes(models: dict[str, Any]) -> str:
             row["status"] + (", falsely" if str(row.get("fault")).startswith("false") else ""),
             _relative(row.get("gap")),
             str(row["iterations"]),
-            _short(row["first"]),
-            _short(row["seconds"]),
+            short(row["first"]),
+            short(row["seconds"]),
             f"{row['megabytes']:.0f}",
             f"{row['megabytes before']:.0f}",
         ]

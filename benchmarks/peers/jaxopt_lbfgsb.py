@@ -12,8 +12,10 @@ from benchmarks.peers.answer import Answer
 from benchmarks.peers.smooth import smooth
 from benchmarks.workloads import Workload
 
-# Draws in one compiled call. A call waits for its slowest draw, so on a CPU the narrowest is the fastest.
-CPU_WIDTH, WIDTH = 2, 4096
+
+def widths() -> tuple[int, ...]:
+    """Draws in one compiled call. A call waits for its slowest draw, so a CPU wants few."""
+    return (1, 2, 16) if jax.default_backend() == "cpu" else (256, 4096)
 
 
 @cache
@@ -33,8 +35,7 @@ def _compiled(loss: Callable[..., Any]) -> Callable[..., Any]:
 def solve(work: Workload, *, tol: float = 1e-6, max_iter: int = 5000, width: int | None = None) -> Answer:
     """Run `width` draws at a time; a failure is a draw whose projected gradient stays above 10·tol."""
     problem = smooth(work)
-    width = width or (CPU_WIDTH if jax.default_backend() == "cpu" else WIDTH)
-    run, bounds, width = _compiled(problem.loss), (problem.lower, problem.upper), min(width, work.draws)
+    run, bounds, width = _compiled(problem.loss), (problem.lower, problem.upper), width or widths()[0]
     # The last call is filled with copies of the last draw, so that one compilation serves all.
     calls = np.minimum(np.arange(0, work.draws, width)[:, None] + np.arange(width), work.draws - 1)
     with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):

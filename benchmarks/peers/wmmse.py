@@ -1,4 +1,4 @@
-"""WMMSE for multi-cell, multi-stream beamforming, on a whole batch in NumPy.
+"""WMMSE for multi-cell, multi-stream beamforming, on a pool of draws in NumPy.
 
 Each base station's update is V = (FFᴴ + μI)⁻¹·F·C, where F stacks every stream's filtered channel, and μ ≥ 0
 meets the power limit. One eigendecomposition, of FFᴴ or FᴴF, whichever is smaller, makes the power an
@@ -6,13 +6,13 @@ explicit function of μ.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from benchmarks.peers.answer import Answer, Recorder
+from benchmarks.peers import pool
+from benchmarks.peers.answer import Answer
 from benchmarks.workloads import Beamforming
-
-_CHECK_EVERY = 8
 
 
 def bisection(energy: np.ndarray, eigenvalues: np.ndarray) -> np.ndarray:
@@ -98,30 +98,24 @@ def solve(
     max_iter: int = 20_000,
     trace: bool = False,
     search: Callable[..., np.ndarray] = bisection,
+    width: int | None = None,
 ) -> Answer:
-    """Iterate each draw until its stationarity residual is at most `tol`, then drop it from the batch."""
-    recorder = Recorder(work.draws)
+    """Iterate each draw until its stationarity residual is at most `tol`, `width` draws at a time."""
     draws, cells, seats = work.draws, work.cells, len(work.serving) // work.cells
     n_tx, scale = work.channel.shape[-1], np.sqrt(work.p_max)
     channel = np.ascontiguousarray(work.channel.swapaxes(1, 2)) * (scale / np.sqrt(work.noise))
     beams = (
         work.x0.reshape(draws, cells, seats, n_tx, -1).swapaxes(2, 3).reshape(draws, cells, n_tx, -1) / scale
     )
-    solution, active = beams.copy(), np.arange(draws)
-    for step in range(max_iter):
+
+    def step(beams: np.ndarray, channel: np.ndarray, check: bool, _: bool) -> tuple[np.ndarray, Any, Any]:
         filtered, targets, nats = _receive(channel, beams, work.weights)
-        if trace:
-            recorder.record(active, nats)
-        if step % _CHECK_EVERY == 0:
+        residual = None
+        if check:
             ascent = 2 * filtered.conj().mT @ (targets - filtered @ beams) / nats[:, None, None, None]
-            going = np.abs(beams - _into_ball(beams + ascent)).max(axis=(1, 2, 3)) > tol
-            if not going.all():
-                solution[active] = beams
-                state = (active, beams, channel, filtered, targets)
-                active, beams, channel, filtered, targets = (array[going] for array in state)
-            if not len(active):
-                break
-        beams = _transmit(filtered, targets, search)
-    solution[active] = beams
-    x = solution.reshape(draws, cells, n_tx, seats, -1).swapaxes(2, 3).reshape(work.x0.shape)
-    return Answer(scale * x, len(active), recorder.trace())
+            residual = np.abs(beams - _into_ball(beams + ascent)).max(axis=(1, 2, 3))
+        return _transmit(filtered, targets, search), residual, nats
+
+    answer = pool.run(step, beams, (channel,), width=width, tol=tol, max_iter=max_iter, trace=trace)
+    x = answer.x.reshape(draws, cells, n_tx, seats, -1).swapaxes(2, 3).reshape(work.x0.shape)
+    return answer._replace(x=scale * x)

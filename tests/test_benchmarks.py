@@ -1,0 +1,103 @@
+"""The benchmarks' own arithmetic and plumbing. Nothing here depends on a time."""
+
+import json
+import math
+import shutil
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import compare, curves, page, report, scale, workloads
+from benchmarks.__main__ import main
+from benchmarks.peers import PEERS
+from benchmarks.sections import SECTIONS
+from benchmarks.timing import ROOT, Worker, in_turns, isolated
+
+
+@pytest.mark.parametrize("maximize", [True, False])
+def test_a_paired_gap_is_that_of_a_paired_t_test(maximize):
+    rng = np.random.default_rng(0)
+    theirs = rng.normal(10, 3, 50)
+    mine = theirs + rng.normal(0.1, 0.2, 50)
+    gap, sign = report.paired([*mine, np.nan], [*theirs, 1.0], maximize), 1 if maximize else -1
+    assert gap["draws"] == 50
+    assert gap["mean"] == pytest.approx(sign * (mine.mean() / theirs.mean() - 1))
+    assert gap["mean"] / gap["error"] == pytest.approx(sign * stats.ttest_rel(mine, theirs).statistic)
+
+
+@pytest.mark.parametrize("draws", [1, 2, 29, 30])
+def test_few_draws_make_no_claim(draws):
+    words = report.claim(report.paired(np.full(draws, 1.5), np.ones(draws)))
+    assert words == ("+50.000% ± 0.000%" if draws == 30 else "too few draws")
+
+
+def test_repeats_are_interleaved_and_ratios_taken_within_each():
+    clock = iter(range(1, 7))
+    runs = in_turns(dict.fromkeys("ab", lambda: next(clock)), 3)
+    assert runs == {"a": [1, 4, 5], "b": [2, 3, 6]}
+    assert report.ratio(runs["b"], runs["a"]) == "1.20 (0.75 to 2.00)"
+
+
+@pytest.mark.parametrize(
+    ("once", "each", "expected"),
+    [(0, 0.101, 20), (0, 0.002, 2000), (1, 0.00101, 1e5), (3, 0.002, 1), (1, 0.0005, math.inf), (3, 0, 1)],
+)
+def test_the_break_even_point_is_where_two_lines_cross(once, each, expected):
+    sizes = np.array([1, 100, 1000])
+    assert curves.break_even(sizes, 2 + 0.001 * sizes, once + each * sizes) == pytest.approx(expected)
+
+
+def test_an_entrant_takes_new_draws_in_each_turn_and_judges_each_once(monkeypatch):
+    monkeypatch.setattr(compare, "TURN_SECONDS", 0)
+    monkeypatch.setattr(compare, "QUALITY_SECONDS", math.inf)
+    work = workloads.secure_rate(35)
+    entrant = compare.Entrant("scipy", work, repeats=3)
+    for _ in range(4):
+        entrant.turn()
+    row = entrant.row()
+    assert row["draws"] == row["stationary"] == 30
+    np.testing.assert_allclose(row["values"], work.objective(PEERS["scipy"](work).x)[:30])
+
+
+def test_a_worker_runs_the_other_checkout_and_reports_a_failure(tmp_path):
+    (tmp_path / "fpjax").mkdir()
+    with pytest.raises(ChildProcessError):
+        isolated(scale.help_imports_jax, checkout=str(tmp_path))
+    (tmp_path / "fpjax" / "__init__.py").touch()
+    (tmp_path / "fpjax" / "cli.py").write_text(
+        "import sys\ndef main(_):\n    sys.modules['jax'] = sys\n    print('simulate')\n"
+    )
+    assert isolated(scale.help_imports_jax, checkout=str(tmp_path))
+    with Worker(one_core=True) as worker:
+        assert not worker(scale.help_imports_jax)
+        assert worker(print, "not a reply") is None
+        assert worker(max, 1, 2) == 2
+
+
+def test_the_page_has_a_place_for_every_section_and_only_that_is_rewritten():
+    text = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    assert all(f"<!-- begin {name} -->" in text for name in SECTIONS)
+    old = "a\n<!-- begin x -->\nold\n<!-- end x -->\nb\n"
+    new = page.replaced(old, "x", "new")
+    assert new == old.replace("old", "\nnew\n") == page.replaced(new, "x", "new")
+    assert page.replaced(old, "y", "more") == f"{old}\n<!-- begin y -->\n\nmore\n\n<!-- end y -->\n"
+    with pytest.raises(ValueError, match="end x"):
+        page.replaced("<!-- begin x -->\n", "x", "new")
+
+
+def test_the_release_section_asks_for_a_checkout(capsys):
+    with pytest.raises(SystemExit):
+        main(["--sections", "release"])
+    assert "needs --release" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_trial_run_reaches_the_page(tmp_path, quick_subprocesses):
+    copy = shutil.copy(ROOT / "docs" / "benchmarks.md", tmp_path)
+    flags = "--sections peers --cases secure-5 --peers scipy numpy-fp --draws 40 --repeats 2"
+    main([*flags.split(), "--out", str(tmp_path), "--docs", copy])
+    rows = json.loads((tmp_path / "peers.json").read_text())["results"]["secure-5"]["rows"]
+    assert all(len(row["seconds"]) == 2 and row["stationary"] == row["draws"] for row in rows.values())
+    text = (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
+    assert "at most 40 draws" in text and "| fpjax | 40 |" in text and "Radar, 5 sets" not in text
