@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -70,6 +70,11 @@ class Receivers(NamedTuple):
         return ratio(self.signal(share), self.interference(share))
 
 
+def stacked(receivers: list[Receivers]) -> tuple[Array, Array]:
+    """`own` and `cross` of the receivers and then of any eavesdroppers."""
+    return join([each.own for each in receivers]), join([each.cross for each in receivers])
+
+
 def read(application: Application, given: Mapping[str, Any]) -> Arguments:
     """The arguments of a power-control function, checked; `powers` are those to be evaluated."""
     gain = _arguments.as_array(given["gain"], "gain", allow_complex=True)
@@ -91,6 +96,7 @@ class Search:
     random: int
     seed: int
     levels: int | None = None
+    scout: bool = field(default_factory=lambda: _scout.enabled.value, kw_only=True)
 
     def solve(
         self, problem: Callable[..., Problem], receivers: list[Receivers], first: Array, others: Starts
@@ -129,8 +135,7 @@ class Search:
             return first, Starts(random=AUTO_STARTS - 1 if links <= FEW_LINKS else 0, seed=self.seed)
         leaders = np.arange(links) if links < MOST_STARTS else lax.top_k(own, MOST_STARTS - 1)[1]
         alone = jnp.where(leaders[:, None] == np.arange(links)[None], 1, 1e-3).astype(own.dtype)
-        heard = join([each.own for each in receivers]), join([each.cross for each in receivers])
-        scouted = _scout.search(*heard, jnp.asarray(weights), drain)
+        scouted = _scout.search(*stacked(receivers), jnp.asarray(weights), drain) if self.scout else None
         # Any change to these starts or their screen would lower some answers of earlier releases.
         return first, Starts(jnp.concatenate([first[None], alone]), screen=(7, 3), challenger=scouted)
 
@@ -158,7 +163,7 @@ def at_least(rates: Expression, min_rate: Array) -> Any:
     return limited.astype(min_rate.dtype) * rates >= jnp.where(limited, min_rate, 0)
 
 
-def _levels(points: int) -> np.ndarray:
+def coarse_shares(points: int) -> np.ndarray:
     """Shares from 0 to 1: half evenly spaced, half evenly in dB."""
     decibels = np.logspace(-6, 0, points // 2, endpoint=False)
     return np.sort(np.concatenate([np.linspace(0, 1, points - points // 2), decibels]))
@@ -192,6 +197,6 @@ def grid_search(
     def zoom(_: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         return best_on(carry[1], carry[0])
 
-    coarse = jnp.broadcast_to(jnp.asarray(_levels(points), dtype), (size, points))
+    coarse = jnp.broadcast_to(jnp.asarray(coarse_shares(points), dtype), (size, points))
     nothing = jnp.ones(size, dtype), jnp.asarray(-jnp.inf, dtype)
     return lax.fori_loop(0, zooms, zoom, best_on(coarse, nothing))[0]

@@ -14,6 +14,8 @@ from jax import Array, lax
 
 from fpjax.runtime import batched_loop, single_kernel
 
+enabled = jax.make_user_context(True)
+"""Under `enabled(False)` the default starts are those of before this search, to check a run saved then."""
 WAYS = 32
 _REAL = np.float32
 _TINY = 1e-30
@@ -53,6 +55,12 @@ def _switches(links: int, rounds: int) -> np.ndarray:
     switches = np.random.RandomState(0).random_sample((rounds, links, WAYS)) < chance  # A frozen stream.
     switches[:, :, 0] = False
     return switches
+
+
+def quick_log1p(ratio: Array) -> Array:
+    """log(1 + ratio) to six digits, for a float32 ratio ≥ 0. On a CPU, XLA's own is not vectorised."""
+    series = ratio * (1 + ratio * (-1 / 2 + ratio * (1 / 3 - ratio * (1 / 4))))
+    return jnp.where(ratio < 0.04, series, jnp.log(1 + ratio))
 
 
 def _mix(matrix: Array, rows: Array, in_kernel: bool) -> Array:
@@ -95,7 +103,7 @@ class _Network:
     def value(self, share: Array) -> Array:
         signal, interference = self._levels(share)
         sign = np.where(np.arange(len(signal)) < self.links, 1, -1).astype(_REAL)[:, None]
-        earned = sign * self.weights * jnp.log1p(signal / interference)
+        earned = sign * self.weights * quick_log1p(signal / interference)
         return (earned if self.drain is None else earned / self._consumed(self.drain, share)).sum(0)
 
     def step(self, share: Array, early: Array) -> Array:
@@ -105,7 +113,7 @@ class _Network:
         if self.drain is not None:
             consumed = self._consumed(self.drain, share)
             weights = weights / consumed
-            earned = weights * jnp.log1p(signal / interference)
+            earned = weights * quick_log1p(signal / interference)
             earned = earned.sum(0, keepdims=True) if self.drain.pooled else earned
             cost += self.drain.slope * earned / consumed
         marginal = weights / (signal + interference)

@@ -64,6 +64,7 @@ def show_json(
         )
     columns = {name: [point[name] for point in points] for name in points[0]}
     head = {"app": scenario.app, "label": scenario.label, "draws": scenario.draws, "seed": scenario.seed}
+    head |= {"earlier_starts_draws": result.earlier_starts} if result.earlier_starts else {}
     say(to_json(head | (columns if scenario.grid else points[0]) | {"settings": settings, **more}))
     for line in result.notes() + result.causes():
         say(in_flags(line), err=True)

@@ -13,6 +13,7 @@ from fpjax.apps import _batch, _links
 from fpjax.apps._arguments import Arguments
 from fpjax.apps._links import BITS, Receivers
 from fpjax.apps.secrecy._declaration import APPLICATION
+from fpjax.apps.secrecy._lines import best_line
 from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Expression
 from fpjax.model.functions import log1m, log1p, ratio
@@ -251,19 +252,8 @@ def max_power(
 
 def _along_lines(valid: Array, **data: Array) -> Allocation:
     network = _Network(**data)
-    first = np.arange(network.links) < network.overheard
-    groups = (
-        np.stack([first, ~first]) if first.any() and not first.all() else np.eye(network.links, dtype=bool)
-    )
-
-    def search(tuned: Array) -> tuple[Array, Array]:
-        level, value = _links.grid_search(
-            lambda at: network.value(jnp.where(tuned, at, 1)), 1, 24, 8, network.p_max.dtype
-        )
-        return jnp.where(tuned, level, 1), value
-
-    shares, values = jax.lax.map(search, jnp.asarray(groups))
-    return network.allocation(shares[jnp.argmax(values)], valid)
+    heard = _links.stacked([each for each in (network.users, network.eves) if each is not None])
+    return network.allocation(best_line(*heard, jnp.asarray(network.weights)), valid)
 
 
 def linear_search(

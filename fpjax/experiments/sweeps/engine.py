@@ -14,7 +14,7 @@ from fpjax.experiments.sweeps.cluster import Cluster
 from fpjax.experiments.sweeps.experiment import Experiment, SweepWarning
 from fpjax.experiments.sweeps.job import Job, Resend, Span, Values, rehearse
 from fpjax.experiments.sweeps.registry import find
-from fpjax.experiments.sweeps.result import Collector, SweepResult
+from fpjax.experiments.sweeps.result import Collector, SweepResult, failures
 from fpjax.experiments.sweeps.scenario import MAX_DRAWS, Scenario, defaults, resolve, whole
 from fpjax.experiments.sweeps.statistics import digest
 from fpjax.experiments.sweeps.store import Store, open_for_writing
@@ -68,7 +68,7 @@ def sweep(
         result = run.finish()
     if run.damaged:
         warnings.warn(f"Recomputed {run.damaged} damaged chunk(s) in {out}.", SweepWarning, stacklevel=2)
-    if notes := result.notes():
+    if notes := failures(result):
         warnings.warn(" ".join(notes + result.causes()), SweepWarning, stacklevel=2)
     return result
 
@@ -120,7 +120,7 @@ class _Run:
         while self._running:
             self._pool.count()  # Notices a lost cluster.
             self._collect()
-        return self._collector.result()
+        return self._collector.result(self._store.earlier_draws(self._scenario.draws) if self._store else 0)
 
     def _missing(self) -> Iterator[Span]:
         """Add up the saved chunks, and yield the spans between them and the damaged ones."""
@@ -185,13 +185,15 @@ class _Run:
             sizing.check_disk(store.folder, left * sum(each[0].nbytes for each in values.values()))
         # A model that fails on its first chunk leaves the folder free for the mended scenario.
         if not self._recorded:
-            store.record(self._provenance)
+            store.record(
+                self._provenance, lambda: resuming.uses_default_starts(store, self._jobs, self._probe)
+            )
             self._recorded = True
         store.write(span, values)
 
-    def _probe(self, span: Span) -> Values:
+    def _probe(self, job: Job, span: Span) -> Values:
         while True:
-            future = self._pool.submit(self._jobs[span.point], span, True)
+            future = self._pool.submit(job, span, True)
             while not wait([future], timeout=1).done:
                 self._pool.count()
             if not _to_resend(future):

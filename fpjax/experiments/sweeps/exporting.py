@@ -32,21 +32,24 @@ def export(out: str | os.PathLike[str], path: str | os.PathLike[str], *, draws: 
     Each output is `[draw, *grid, ...]`; a CSV file has a row for each point and draw.
     """
     check_result_path(path)
-    scenario, saved = load_points(out, draws)
-    points = [next(saved)]
+    store, saved = load_points(out, draws)
+    scenario, points = store.scenario, [next(saved)]
     needed = _COPIES * len(scenario.points()) * sum(each.nbytes for each in points[0].values())
     if needed > (free := free_memory()):
         raise SweepError(
             f"Writing {path} would need about {readable(needed)} of memory, and {readable(free)} is free. "
             "Export fewer draws."
         )
-    more = {}
+    more: dict[str, Any] = {}
     if application := applications().get(scenario.app):
         scenario = dataclasses.replace(
             scenario, settings=Simulated(scenario.app).in_effect(scenario.settings)
         )
         more = {"power_unit": "mW"} if named(application, Unit.POWER) else {}
-    write_sweep(path, scenario, [*points, *saved], more)
+    points += saved
+    if earlier := store.earlier_draws(len(points[0]["value"])):
+        more["earlier_starts_draws"] = earlier
+    write_sweep(path, scenario, points, more)
 
 
 def write_sweep(

@@ -5,13 +5,14 @@ import functools
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from fpjax.apps import _scout
 from fpjax.experiments.sweeps.applications import is_built_in
 from fpjax.experiments.sweeps.experiment import Experiment, SweepError, arguments
 from fpjax.experiments.sweeps.signature import UNKNOWN, Signature, signature
@@ -77,6 +78,8 @@ class Job:
     config: tuple[bool, str, bool] = field(default_factory=_caller_config)
     copy: bool = False
     """On a cluster's worker: whether the user's modules were sent, and not imported."""
+    earlier_starts: bool = False
+    """Whether power control has the default starts of the first edition, as a saved chunk may."""
 
 
 @contextlib.contextmanager
@@ -87,6 +90,7 @@ def _as_the_caller(job: Job) -> Iterator[None]:
         jax.default_prng_impl(generator),
         jax.threefry_partitionable(partitionable),
         full_precision(),
+        _scout.enabled(not job.earlier_starts),
     ):
         yield
 
@@ -120,6 +124,19 @@ def model_signature(job: Job) -> Signature | None:
             return _once(job, "signature", make)[0]
     except Exception:  # A fault of the model shows in its first chunk, with the draws that met it.
         return UNKNOWN
+
+
+def traces_default_starts(job: Job) -> bool:
+    """Whether the job's trace depends on the edition of the default starts."""
+
+    def operations(job: Job) -> str:
+        def make(fixed: Pairs, traced: dict[str, float]) -> str:
+            return signature(_trace(job, fixed, traced, job.chunk_size).jaxpr, complete=True).operations
+
+        with _as_the_caller(job):
+            return _once(job, "operations", make)[0]
+
+    return operations(job) != operations(replace(job, earlier_starts=True))
 
 
 def _chunk(job: Job, start: int, device: Any) -> Values:
@@ -171,7 +188,7 @@ def _once(
     def slot(fixed: Pairs) -> _Slot:
         # The repr tells 1 from 1.0 and True.
         plain = repr([value for _, value in fixed if isinstance(value, int | float | tuple)])
-        return _slot(_of_calls, job.call, job.copy, purpose, fixed, plain)
+        return _slot(_of_calls, job.call, job.copy, job.earlier_starts, purpose, fixed, plain)
 
     traced, shared = dict(job.traced), slot(job.fixed)
     if traced and not shared.failed:

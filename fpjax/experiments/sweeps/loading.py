@@ -10,7 +10,7 @@ import numpy as np
 
 from fpjax.experiments.sweeps.experiment import SweepError, SweepWarning, unknown
 from fpjax.experiments.sweeps.job import Values
-from fpjax.experiments.sweeps.result import Collector, SweepResult
+from fpjax.experiments.sweeps.result import Collector, SweepResult, failures
 from fpjax.experiments.sweeps.scenario import MAX_DRAWS, Scenario, freeze, whole
 from fpjax.experiments.sweeps.statistics import digest
 from fpjax.experiments.sweeps.store import Store, open_for_reading
@@ -28,8 +28,8 @@ def load_result(out: str | os.PathLike[str]) -> SweepResult:
     for point in points:
         for values in _chunks(store, point, draws):
             collector.add(point, len(values["value"]), digest(values))
-    result = collector.result()
-    if notes := result.notes():
+    result = collector.result(store.earlier_draws(draws))
+    if notes := failures(result):
         warnings.warn(" ".join(notes), SweepWarning, stacklevel=2)
     return result
 
@@ -46,12 +46,12 @@ def load_draws(
     return _values(store, index, _available(store, [index]), names)
 
 
-def load_points(out: str | os.PathLike[str], most: int | None) -> tuple[Scenario, Iterator[Values]]:
-    """A saved run's scenario, and each point's outputs for the first draws that every point has."""
+def load_points(out: str | os.PathLike[str], most: int | None) -> tuple[Store, Iterator[Values]]:
+    """A saved run, and each point's outputs for the first draws that every point has."""
     store = open_for_reading(out)
     points = range(len(store.scenario.points()))
     draws = _available(store, points, MAX_DRAWS if most is None else whole("draws", most, 1, MAX_DRAWS))
-    return store.scenario, (_values(store, point, draws, None) for point in points)
+    return store, (_values(store, point, draws, None) for point in points)
 
 
 def _values(store: Store, point: int, draws: int, names: Sequence[str] | None) -> Values:

@@ -46,10 +46,14 @@ class Point:
 
 @dataclass(frozen=True)
 class SweepResult:
-    """The summaries at every point of the grid, with the last swept name varying fastest."""
+    """The summaries at every point of the grid, with the last swept name varying fastest.
+
+    If a saved run mixes two editions of the default starts, `earlier_starts` counts the draws of the first.
+    """
 
     scenario: Scenario
     points: list[Point]
+    earlier_starts: int = 0
 
     @property
     def baselines(self) -> list[str]:
@@ -79,20 +83,13 @@ class SweepResult:
         return rows
 
     def notes(self) -> list[str]:
-        """Sentences on the draws that did not converge or were not finite. Empty if there are none."""
-        notes, total = [], sum(point.draws for point in self.points)
-        judged = [point for point in self.points if "converged" in point.outputs]
-        if slow := sum(p["value"].count - round(p["converged"].mean * p.draws) for p in judged):
-            notes.append(f"{slow:,} of {total:,} draws did not converge; their values are in the statistics.")
-        dropped: dict[str, int] = {}
-        for _, name, summary in self._lines():
-            dropped[name] = dropped.get(name, 0) + summary.dropped
-        for count in dict.fromkeys(count for count in dropped.values() if count):
-            names = ", ".join(repr(name) for name in dropped if dropped[name] == count)
-            notes.append(
-                f"{count:,} of {total:,} draws have a NaN or infinite {names}, left out of its statistics."
-            )
-        return notes
+        """Sentences on draws that did not converge, were not finite, or had other starts than the rest."""
+        total = sum(point.draws for point in self.points)
+        mixed = (
+            f"This run mixes old and new default starts: an earlier release saved {self.earlier_starts:,} of "
+            f"its {total:,} draws, and may have found worse optima. A new folder solves all alike."
+        )
+        return failures(self) + [mixed] * (0 < self.earlier_starts < total)
 
     def causes(self) -> list[str]:
         """For each status but "converged": how many draws ended with it, what it means, and the remedy."""
@@ -179,8 +176,26 @@ class Collector:
             codes = {int(name.removeprefix(STATUS)): outputs.pop(name).count for name in counted}
             self._points[point] = Point(self._swept[point], outputs, codes)
 
-    def result(self) -> SweepResult:
-        return SweepResult(self._scenario, [self._points[index] for index in range(len(self._swept))])
+    def result(self, earlier_starts: int = 0) -> SweepResult:
+        points = [self._points[index] for index in range(len(self._swept))]
+        return SweepResult(self._scenario, points, earlier_starts)
+
+
+def failures(result: SweepResult) -> list[str]:
+    """Sentences on the draws that did not converge or were not finite. Empty if there are none."""
+    notes, total = [], sum(point.draws for point in result.points)
+    judged = [point for point in result.points if "converged" in point.outputs]
+    if slow := sum(p["value"].count - round(p["converged"].mean * p.draws) for p in judged):
+        notes.append(f"{slow:,} of {total:,} draws did not converge; their values are in the statistics.")
+    dropped: dict[str, int] = {}
+    for _, name, summary in result._lines():
+        dropped[name] = dropped.get(name, 0) + summary.dropped
+    for count in dict.fromkeys(count for count in dropped.values() if count):
+        names = ", ".join(repr(name) for name in dropped if dropped[name] == count)
+        notes.append(
+            f"{count:,} of {total:,} draws have a NaN or infinite {names}, left out of its statistics."
+        )
+    return notes
 
 
 def explain(counts: Mapping[int, int]) -> list[str]:

@@ -3,34 +3,35 @@
 import hashlib
 import os
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
 from fpjax.experiments.sweeps.experiment import SweepError
-from fpjax.experiments.sweeps.job import Job, Span, Values, model_signature
+from fpjax.experiments.sweeps.job import Job, Span, Values, model_signature, traces_default_starts
 from fpjax.experiments.sweeps.signature import Signature
-from fpjax.experiments.sweeps.store import Store, versions
+from fpjax.experiments.sweeps.store import STARTS, Store, versions
 
 MOST_PROBES = 4
 """The points at which a saved chunk is computed again, when the traces cannot vouch for the model."""
+
+Run = Callable[[Job, Span], Values]
 
 
 def provenance(jobs: list[Job], local: bool) -> dict[str, Any]:
     """For run.json: each point's signature, and a hash of all that decides the last bits of a result."""
     setup = platform.uname(), jax.devices()[0].device_kind, os.environ.get("XLA_FLAGS"), versions()
-    text = repr((setup, [job.chunk_size for job in jobs]))
+    text = repr((setup, STARTS, [job.chunk_size for job in jobs]))
     return {
         "setup": hashlib.sha256(text.encode()).hexdigest()[:16] if local else None,
         "models": list(map(model_signature, jobs)),
     }
 
 
-def check_same_model(
-    store: Store, jobs: list[Job], now: dict[str, Any], run: Callable[[Span], Values]
-) -> None:
+def check_same_model(store: Store, jobs: list[Job], now: dict[str, Any], run: Run) -> None:
     """Refuse the folder if the model reads other numbers than it did, or gives other values when `run`."""
     scenario, saved = store.scenario, store.provenance()
     begun, doubtful = [point for point in range(len(jobs)) if store.spans(point)], []
@@ -44,16 +45,39 @@ def check_same_model(
     spread = np.linspace(0, len(doubtful) - 1, min(len(doubtful), MOST_PROBES)).round().astype(int)
     exact = now["setup"] is not None and now["setup"] == saved.get("setup") and bool(doubtful)
     tolerance = 1e-5 if exact and scenario.precision == "float64" else 1e-3
+    # On another machine, rounding may send a few draws to another local optimum.
+    limits = ["value", *(scenario.baselines or ())], tolerance, 0 if exact else 0.1
     for points in [[doubtful[index]] for index in spread] or [begun]:
-        chunks = ((span, store.read(span)) for point in points for span in store.spans(point))
-        for span, values in chunks:
-            if values is not None:
-                fresh = run(span._replace(stop=min(span.stop, span.start + jobs[span.point].chunk_size)))
-                compared = ["value", *(scenario.baselines or ())]
-                # On another machine, rounding may send a few draws to another local optimum.
-                if cause := _change(values, fresh, compared, tolerance, 0 if exact else 0.1):
-                    raise _refusal(store, cause)
-                break
+        for span, values in _first_chunk(store, points):
+            job = jobs[span.point]
+            cause = _change(values, run(job, _head(job, span)), *limits)
+            if cause and span in store.earlier:  # Better starts do not make another model.
+                cause = _change(values, run(replace(job, earlier_starts=True), _head(job, span)), *limits)
+            if cause:
+                raise _refusal(store, cause)
+
+
+def uses_default_starts(store: Store, jobs: list[Job], run: Run) -> bool:
+    """Whether the model's values depend on the edition of power control's default starts."""
+    if jobs[0].experiment.jit:
+        return any(map(traces_default_starts, jobs))
+    for span, _ in _first_chunk(store, range(len(jobs))):  # No trace shows what such a model calls.
+        job = jobs[span.point]
+        now, was = (run(replace(job, earlier_starts=each), _head(job, span)) for each in (False, True))
+        return _change(was, now, list(now), 0, 0) is not None
+    return False
+
+
+def _first_chunk(store: Store, points: Iterable[int]) -> Iterator[tuple[Span, Values]]:
+    """The first chunk of these points that is whole, if any is."""
+    for span in (span for point in points for span in store.spans(point)):
+        if (values := store.read(span)) is not None:
+            yield span, values
+            return
+
+
+def _head(job: Job, span: Span) -> Span:
+    return span._replace(stop=min(span.stop, span.start + job.chunk_size))
 
 
 def _signature(saved: dict[str, Any], point: int) -> Signature | None:

@@ -8,7 +8,7 @@ import os
 import platform
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,8 @@ from fpjax.experiments.sweeps.scenario import Scenario, freeze
 from fpjax.files.atomic import atomic_write
 
 FORMAT = 1
+STARTS = 2
+"""The edition of power control's default starts. A run or a chunk that names none has the first."""
 _LOCK = "run.lock"
 _STAMP = "_chunk"
 _CHUNK = re.compile(r"(\d{4})-(\d{10})-(\d{10})\.npz")
@@ -40,6 +42,8 @@ class Store:
         identity = json.dumps(_identity(scenario), sort_keys=True)
         self._id = hashlib.sha256(identity.encode()).hexdigest()[:16]
         self._spans: dict[int, list[Span]] = {}
+        self.earlier: set[Span] = set()
+        """Of the chunks read so far, those saved with the first edition of the default starts."""
         for path in sorted(folder.glob("chunks/*.npz")):
             if match := _CHUNK.fullmatch(path.name):
                 span = Span(*map(int, match.groups()))
@@ -55,7 +59,7 @@ class Store:
         return self.folder / "chunks" / f"{span.point:04d}-{span.start:010d}-{span.stop:010d}.npz"
 
     def write(self, span: Span, values: Values) -> None:
-        stamp = json.dumps({"run": self._id, "span": span, "names": list(values)})
+        stamp = json.dumps({"run": self._id, "span": span, "names": list(values), "starts": STARTS})
         try:
             with atomic_write(self.path(span)) as file, zipfile.ZipFile(file, "w") as archive:
                 for name, array in (values | {_STAMP: np.array(stamp.encode())}).items():
@@ -78,17 +82,30 @@ class Store:
                     stamp = json.loads(archive[_STAMP].item())
                     if (stamp["run"], stamp["span"]) != (self._id, list(span)):
                         return None
+                    if "starts" not in stamp:
+                        self.earlier.add(span)
                     return {name: archive[name] for name in stamp["names"]}
             except Exception:  # What damage raises depends on the byte that it hit.
                 return None
 
     def provenance(self) -> dict[str, Any]:
         """What `record` was last told of the model and the machine."""
-        found = _read_manifest(self.folder).get("provenance") if (self.folder / "run.json").exists() else None
+        found = self._recorded("provenance")
         return found if isinstance(found, dict) else {}
 
-    def record(self, provenance: dict[str, Any]) -> None:
-        """Write run.json, keeping the largest number of draws and every set of versions used so far."""
+    def earlier_draws(self, draws: int) -> int:
+        """In a run that mixes default starts: how many of the first `draws`, as read, have the earlier."""
+        mixed = self._recorded("mixed_starts")
+        return sum(max(0, min(span.stop, draws) - span.start) for span in self.earlier) if mixed else 0
+
+    def _recorded(self, name: str) -> Any:
+        return _read_manifest(self.folder).get(name) if (self.folder / "run.json").exists() else None
+
+    def record(self, provenance: dict[str, Any], uses_starts: Callable[[], bool]) -> None:
+        """Write run.json, keeping the largest number of draws and every set of versions used so far.
+
+        `uses_starts` tells whether the model takes the default starts. Only an earlier run has to ask.
+        """
         path = self.folder / "run.json"
         before = _read_manifest(self.folder) if path.exists() else None
         scenario = _plain(dataclasses.asdict(self.scenario))
@@ -103,7 +120,11 @@ class Store:
             "scenario": scenario,
             "units": units,
             "versions": used,
+            "starts_edition": STARTS,
+            "mixed_starts": bool(before and before.get("mixed_starts")),
         }
+        if before and self._spans and "starts_edition" not in before:
+            manifest["mixed_starts"] = uses_starts()
         manifest["provenance"] = _plain(provenance)
         if before and self._spans and self.provenance().get("setup") != provenance["setup"]:
             manifest["provenance"]["setup"] = None  # The chunks are from several.

@@ -1,0 +1,82 @@
+"""The search of the baseline "max power and linear search": a group of links shares one level."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpjax.apps import _links
+from fpjax.apps._scout import quick_log1p
+from fpjax.runtime import batched_loop
+
+_GRID = 24
+_WIDTH = 32
+"""Levels evaluated side by side. A window is these, between their two neighbours."""
+_LOOKS = 3
+"""The grid, and then two windows that close in on its best level, each 16 times finer."""
+
+
+class _Line(NamedTuple):
+    ended: Array
+    group: Array
+    value: Array
+    shares: Array
+
+
+def best_line(own: Array, cross: Array, weights: Array) -> Array:
+    """The best shares with one group of links at some level and the rest at their limit.
+
+    `own` and `cross` are those of `Receivers`, with the eavesdroppers' after the receivers'. Along a line
+    signal and interference are affine, so a level costs one logarithm a receiver and no matrix product.
+    Levels are compared in float32, whose rounding costs no more than their spacing does.
+    """
+    links, overheard, wide, dtype = len(weights), len(own) - len(weights), own.dtype, np.float32
+    own, cross, weights = (each.astype(dtype) for each in (own, cross, weights / weights.max()))
+    group_of = np.arange(links, dtype=np.int32)
+    if 0 < overheard < links:
+        group_of = (group_of >= overheard).astype(np.int32)
+    signed = jnp.concatenate([weights, -weights[:overheard]])
+    grid = np.pad(_links.coarse_shares(_GRID), (1, 1 + _WIDTH - _GRID), "edge").astype(dtype)
+    offset = np.minimum(np.arange(_WIDTH + 2) / (_WIDTH / 2) - 1, 1).astype(dtype)
+
+    def inner(window: np.ndarray) -> np.ndarray:
+        return np.tile(window[1:-1], len(own))
+
+    def search(best: _Line) -> _Line:
+        tuned = (group_of == best.group).astype(dtype)
+        moves = np.append(group_of, group_of[:overheard]) == best.group
+        parts = jnp.where(moves, 0, own), jnp.where(moves, own, 0), cross @ (1 - tuned) + 1, cross @ tuned
+        # Flat, since a loop as short as a window would be unrolled and then not vectorised.
+        signal, more_signal, noise, more_noise = (jnp.repeat(part, _WIDTH) for part in parts)
+
+        def look(_: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
+            window, levels = held[:2]
+            rates = quick_log1p((signal + more_signal * levels) / (noise + more_noise * levels))
+            values = signed @ rates.reshape(-1, _WIDTH)
+            # The first of equal levels, unless they are copies of zero: then the one beside a higher level.
+            index = jnp.argmax(jnp.where(window[2:] > 0, values, -jnp.inf))
+            low, level, high = lax.dynamic_slice_in_dim(window, index, 3, allow_negative_indices=False)
+            window, levels = (
+                level + np.minimum(each, 0) * (level - low) + np.maximum(each, 0) * (high - level)
+                for each in (offset, inner(offset))
+            )
+            return window, levels, level, values[index]
+
+        zero = jnp.zeros((), dtype)
+        *_, level, value = lax.fori_loop(0, _LOOKS, look, (grid, inner(grid), zero, zero))
+        better = (value > best.value) & ~best.ended
+        return _Line(
+            best.ended | (best.group == group_of[-1]),
+            best.group + ~best.ended,
+            jnp.where(better, value, best.value),
+            jnp.where(better, jnp.where(tuned > 0, jnp.clip(level, 0, 1), 1), best.shares),
+        )
+
+    loop = batched_loop.Loop(
+        lambda record: _Line(record[0] == 0, jnp.int32(0), record[2], record[3:]),
+        search,
+        lambda best: jnp.concatenate([jnp.stack([~best.ended, *best[1:3]]).astype(dtype), best.shares]),
+    )
+    record = jnp.asarray([1, 0, -np.inf, *np.ones(links)], dtype)
+    return batched_loop.run(loop, record, jnp.zeros(0, dtype))[0][3:].astype(wide)
