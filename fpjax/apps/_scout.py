@@ -176,11 +176,13 @@ def search(own: Array, cross: Array, weights: Array, drain: Drain | None = None)
         )
 
     def start(record: Array) -> Any:
-        return _Best(record[0] == 0, jnp.int32(0), jnp.int32(0), record[2], record[3:])
+        return record[0] == 0, jnp.int32(0), jnp.int32(0), record[2], record[3:]
 
-    def finish(best: _Best) -> Array:
+    def finish(state: Any) -> Array:
+        best = _Best(*state)
         return jnp.concatenate([jnp.stack([~best.ended, best.rounds, best.value]).astype(_REAL), best.share])
 
     record = np.array([1, 0, -np.inf, *np.ones(network.links)], _REAL)
-    found, _ = batched_loop.run(batched_loop.Loop(start, round_, finish), record, np.zeros(0, _REAL))
+    loop = batched_loop.Loop(start, lambda state: tuple(round_(_Best(*state))), finish)
+    found, _ = batched_loop.run(loop, record, np.zeros(0, _REAL))
     return jnp.minimum(found[3:], 1).astype(own.dtype)

@@ -74,9 +74,9 @@ def best_line(own: Array, cross: Array, weights: Array) -> Array:
         )
 
     loop = batched_loop.Loop(
-        lambda record: _Line(record[0] == 0, jnp.int32(0), record[2], record[3:]),
-        search,
-        lambda best: jnp.concatenate([jnp.stack([~best.ended, *best[1:3]]).astype(dtype), best.shares]),
+        lambda record: (record[0] == 0, jnp.int32(0), record[2], record[3:]),
+        lambda state: tuple(search(_Line(*state))),
+        lambda state: jnp.concatenate([jnp.stack([~state[0], *state[1:3]]).astype(dtype), state[3]]),
     )
     record = jnp.asarray([1, 0, -np.inf, *np.ones(links)], dtype)
     return batched_loop.run(loop, record, jnp.zeros(0, dtype))[0][3:].astype(wide)
