@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         Psd,
         Simplex,
     )
+    from fpjax.runtime.progress import progress
     from fpjax.solver.api import maximize, maximize_batch, minimize, minimize_batch
     from fpjax.solver.checks.check import check
     from fpjax.solver.derivatives.unrolled import Schedule, Unrolled, unroll
@@ -50,6 +51,7 @@ else:
         ".model.expression",
         ".model.functions",
         ".model.sets",
+        ".runtime.progress",
         ".solver.api",
         ".solver.checks.check",
         ".solver.derivatives.unrolled",
@@ -92,6 +94,7 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "plain",
+    "progress",
     "ratio",
     "smallest",
     "total",

@@ -16,6 +16,8 @@ if "FPJAX_TEST_OPTIMIZED" not in os.environ:
     if jax.__version_info__ < (0, 11):
         XLA_FLAGS += " --xla_cpu_use_fusion_emitters=false"
 with mock.patch.dict(os.environ, XLA_FLAGS=XLA_FLAGS):
+    from fpjax.runtime import dispatch
+
     jax.jit(lambda x: x + 1)(0.0)
 
 
@@ -30,3 +32,4 @@ def _release_compiled_code():
     """Otherwise a worker ends up holding hundreds of programs."""
     yield
     jax.clear_caches()
+    dispatch._kept.cache_clear()

@@ -76,7 +76,6 @@ class Evaluator:
         return jnp.asarray(node)
 
 
-@full_precision()
 class _WithLimits(Evaluator):
     """b·log(1 + p/b) and x·log x tend to zero with their weight, whatever the logarithm does."""
 
@@ -90,6 +89,7 @@ class _WithLimits(Evaluator):
         return super().scaled(node, value)
 
 
+@full_precision()
 def evaluate(expression: Any) -> Array:
     """The array that an expression stands for; `evaluate(total(e))` is its value as an objective.
 

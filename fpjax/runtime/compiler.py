@@ -1,56 +1,31 @@
-"""Options for XLA, chosen from what a program shows while it is traced. Only an outermost `jit` has them."""
+"""Options for XLA, chosen from the loops of a program. Only an outermost `jit` can have them."""
 
-from collections.abc import Callable
-from contextvars import ContextVar
-from typing import Any, Literal
+import os
+from typing import Any
 
 import jax
 
-from fpjax.runtime.tracing import is_traced
+from fpjax.runtime import graph, single_kernel
+from fpjax.runtime.over_draws import Part
 
-_notes: ContextVar[set[str] | None] = ContextVar("notes", default=None)
-
-
-def note(fact: Literal["long", "tiny", "repeated"]) -> None:
-    """Say that the program has a loop of hundreds of operations, that this fits one kernel, or that it is
-    run for many jobs."""
-    if (notes := _notes.get()) is not None:
-        notes.add(fact)
+_FLAGS = os.environ.get("XLA_FLAGS", "")
+TINY = 128
 
 
-def _options(notes: set[str]) -> dict[str, Any] | None:
-    if "long" not in notes or jax.default_backend() != "cpu":
+def options(part: Part) -> dict[str, Any] | None:
+    """Those that XLA_FLAGS sets are left alone."""
+    loops = part.loops
+    if not (loops and single_kernel.TESTED) or jax.default_backend() != "cpu":
         return None
-    # The older emitter takes half the time over many small operations.
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    if "tiny" in notes and "repeated" not in notes:  # Optimising would take seconds, to save a millisecond.
-        options["xla_backend_optimization_level"] = 0
-    return options or None
+    # The higher levels unroll short loops, which takes long and then keeps them from being vectorised.
+    chosen: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__ < (0, 11):  # The older emitter takes half the time over many small operations.
+        chosen["xla_cpu_use_fusion_emitters"] = False
+    one_job = not any(part.mapped) and all(loop.invars[0].aval.ndim == 1 for loop in loops)
+    if one_job and single_kernel.all_fit(loops) and all(map(_is_brief, loops)):
+        chosen["xla_backend_optimization_level"] = 0  # Optimising would take far longer than it saves.
+    return {name: value for name, value in chosen.items() if name not in _FLAGS}
 
 
-class Outermost:
-    """`jax.jit`, with the options that suit the function. The two share one trace."""
-
-    def __init__(self, function: Callable[..., Any], repeated: bool) -> None:
-        self.function, self.repeated = function, repeated
-        self.jitted: dict[tuple[Any, ...], Any] = {}
-
-    def _settled(self, *arrays: Any) -> Any:
-        shapes = tuple(getattr(array, "shape", ()) for array in arrays)
-        if shapes not in self.jitted:
-            notes = {"repeated"} if self.repeated else set()
-            token = _notes.set(notes)
-            try:
-                traced = jax.jit(self.function).trace(*arrays)
-            finally:
-                _notes.reset(token)
-            # A function that closes over a tracer is not outermost after all.
-            options = None if is_traced(traced.jaxpr.consts) else _options(notes)
-            self.jitted[shapes] = jax.jit(self.function, compiler_options=options)
-        return self.jitted[shapes]
-
-    def __call__(self, *arrays: Any) -> Any:
-        return self._settled(*arrays)(*arrays)
-
-    def trace(self, *arrays: Any) -> Any:
-        return self._settled(*arrays).trace(*arrays)
+def _is_brief(loop: Any) -> bool:
+    return loop.params["brief"] or (loop.params["light"] and graph.largest([loop]) <= TINY)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from fpjax.runtime.batch_last import CALLS
+from fpjax.runtime.graph import CALLS
 
 CONSTANT, AFFINE, SMOOTH, SINGULAR, STEEP = range(5)
 """A SINGULAR function, such as log x or 1/x, may be infinite somewhere. A STEEP one, such as √x or x·log x,

@@ -1,9 +1,10 @@
-"""Run a solve over a batch: compiled once, in pieces of bounded size, and on every core."""
+"""Run a solve over a batch: compiled once for any number of draws, in pieces, and on every core."""
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import Any
 
@@ -11,102 +12,124 @@ import jax
 import numpy as np
 from jax import lax
 
-from fpjax.runtime import compiler, resources, single_kernel, threads
-from fpjax.runtime.tracing import full_precision, hoist, is_traced
+from fpjax.runtime import compiler, over_draws, progress, resources, single_kernel, threads
+from fpjax.runtime.tracing import full_precision, is_traced
 
 PIECE_NUMBERS = 2**20
-"""Input numbers in one piece. Larger pieces gain no speed, and their temporaries fall out of cache."""
+"""Inputs and results in one piece. Larger pieces gain no speed, and their temporaries fall out of cache."""
+PIECE_DRAWS = 4096
 SHARED_NUMBERS = 2**14
-"""Input numbers below which a second thread does not pay."""
+"""Numbers below which a second thread does not pay."""
+REPORTS = 20
 
 
-def over_draws(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: Any) -> Any:
-    """`run`, without compiling or cutting."""
+def _vmapped(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: Any) -> Any:
     if not any(mapped):
         return function(*arrays)
     return jax.vmap(function, [0 if each else None for each in mapped])(*arrays)
 
 
-def _over_concrete_draws(function: Callable[..., Any], mapped: tuple[bool, ...], *arrays: Any) -> Any:
-    """`over_draws` for arrays that nobody is transforming, in one kernel if the work fits in one."""
-    one_draw = [
-        jax.ShapeDtypeStruct(array.shape[1:], array.dtype, weak_type=array.weak_type) if each else array
-        for array, each in zip(arrays, mapped, strict=True)
-    ]
-    token = single_kernel.enclosing.set(True)
+@contextmanager
+def _policy(policy: Any) -> Iterator[None]:
+    token = single_kernel.policy.set(policy)
     try:
-        traced, constants, shapes = hoist(function, *one_draw)
+        yield
     finally:
-        single_kernel.enclosing.reset(token)
-    batched = [array for array, each in zip(arrays, mapped, strict=True) if each]
-    if batched and sum(array.size for array in batched) < SHARED_NUMBERS:  # A larger batch is checked whole.
-        _check_room(len(batched[0]), jax.tree.leaves(shapes))
-    solve = partial(traced, constants)
+        single_kernel.policy.reset(token)
 
-    def row(own: list[Any]) -> Any:
-        return solve(*(shared if array is None else array for array, shared in zip(own, arrays, strict=True)))
 
-    results = None
-    if not is_traced(constants) and single_kernel.fits(traced.jaxpr):
-        own = [array if each else None for array, each in zip(arrays, mapped, strict=True)]
-        results = single_kernel.attempt(partial(lax.map, row) if any(mapped) else row, own)
-    return over_draws(solve, mapped, *arrays) if results is None else results
+class _Part:
+    """One part of a program, compiled when it is first needed."""
+
+    def __init__(self, part: over_draws.Part) -> None:
+        self.part = part
+        self.compiled: dict[Any, Callable[..., Any]] = {}
+
+    def ready(self, arguments: Sequence[Any], key: Any) -> Callable[..., Any]:
+        """A function of arguments like these, the count first, that threads may call at once."""
+
+        def build(policy: Any, options: Any) -> Callable[..., Any]:
+            def solve(count: Any, *arrays: Any) -> Any:
+                return self.part(arrays, count)
+
+            with _policy(policy):
+                return threads.compile_shared(jax.jit(solve, compiler_options=options).trace(*arguments))
+
+        if key not in self.compiled:
+            try:
+                self.compiled[key] = build("trust", compiler.options(self.part))
+            except jax.errors.JaxRuntimeError:  # If no kernel was at fault, the same is raised again.
+                self.compiled[key] = build("never", None)
+        return self.compiled[key]
+
+
+class _Program:
+    """The trace of one draw, and its compiled parts."""
+
+    def __init__(self, traced: Any, mapped: tuple[bool, ...]) -> None:
+        self.results, self.treedef = jax.tree.flatten(traced.out_info)
+        self.whole, first, rest = over_draws.split(traced.jaxpr, mapped)
+        self.first, self.rest = _Part(first), rest and _Part(rest)
+        own = [number for number, each in zip(first.inputs, mapped, strict=True) if each]
+        self.numbers = max(1, sum(first.graph.types[number].size for number in (*own, *first.outputs)))
+
+    def capacity(self, count: int) -> int:
+        """Draws in a piece. An accelerator works on all rows at once, so there it follows the count."""
+        if jax.default_backend() == "cpu":
+            return min(PIECE_DRAWS, 2 ** int(math.log2(max(1, PIECE_NUMBERS // self.numbers))))
+        return min(2 ** math.ceil(math.log2(count)), max(1, 256 * PIECE_NUMBERS // self.numbers))
 
 
 class _Work:
-    """One function over one layout of draws, and its compiled forms."""
+    """One function over one layout of draws."""
 
     def __init__(self, function: Callable[..., Any], mapped: tuple[bool, ...]) -> None:
-        def jitted(over: Callable[..., Any], policy: Any, jit: Any = jax.jit) -> Any:
-            def solve(*arrays: Any) -> Any:
-                token = single_kernel.policy.set(policy)
-                try:
-                    with full_precision():
-                        return over(function, mapped, *arrays)
-                finally:
-                    single_kernel.policy.reset(token)
+        def solve(*arrays: Any) -> Any:
+            with full_precision():
+                return function(*arrays)
 
-            return jit(solve)
+        self.mapped, self.one_draw = mapped, jax.jit(solve)
+        self.transformed = jax.jit(partial(_vmapped, solve, mapped))
+        self.staged = jax.jit(self._staged)
+        self.programs: dict[Any, _Program] = {}
 
-        self.transformed = jitted(over_draws, "test")
-        self.staged = jitted(_over_concrete_draws, "test")
-        self.trusting = jitted(
-            _over_concrete_draws, "trust", partial(compiler.Outermost, repeated=any(mapped))
-        )
-        self.without_kernels = jitted(over_draws, "never")
-        self.refused: set[Any] = set()
-        """The shapes for which XLA could not build a kernel."""
+    def program(self, arrays: Sequence[Any]) -> _Program | None:
+        """None if the function closes over a tracer."""
+        pairs = zip(map(jax.typeof, arrays), self.mapped, strict=True)
+        types = [(aval.shape[each:], aval.dtype, aval.weak_type) for aval, each in pairs]
+        config: Any = jax.config
+        key = config.jax_enable_x64, config.jax_numpy_rank_promotion, config.jax_numpy_dtype_promotion, *types
+        if key not in self.programs:
+            traced = self.one_draw.trace(*(jax.ShapeDtypeStruct(s, d, weak_type=w) for s, d, w in types))
+            if is_traced(traced.jaxpr.consts):
+                return None
+            self.programs[key] = _Program(traced, self.mapped)
+        return self.programs[key]
+
+    def _staged(self, *arrays: Any) -> Any:
+        """For arrays that nobody is transforming, under the caller's own `jit`."""
+        program, count = self.program(arrays), _count(arrays, self.mapped)
+        if program is None or not count:
+            return self.transformed(*arrays)
+        _check_room(count, program.results)
+        return program.treedef.unflatten(program.whole(arrays, count))
 
 
 _kept = lru_cache(maxsize=128)(_Work)
 
 
-@lru_cache(maxsize=64)
-def _shared(traced_jaxpr: Any, device: Any, placement: tuple[Any, ...]) -> list[Callable[..., Any]]:
-    """A place for the compiled form of one trace. JAX returns the same jaxpr for the same work."""
-    return []
-
-
-def _piece_size(count: int, numbers: int, cores: int) -> int:
-    """Draws in each of the equal pieces, of which every core gets as many."""
-    limit = PIECE_NUMBERS * (1 if jax.default_backend() == "cpu" else 256)
-    return math.ceil(count / (cores * math.ceil(max(numbers, 1) / (limit * cores))))
+def _count(arrays: Sequence[Any], mapped: Sequence[bool]) -> int:
+    return len(arrays[list(mapped).index(True)]) if any(mapped) else 1
 
 
 def _check_room(count: int, one_draw: list[Any]) -> None:
     """Refuse a batch whose results cannot fit, before any work is done."""
     needed = count * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in one_draw)
-    if needed > (free := resources.free_memory()):
+    if needed > 2**24 and needed > (free := resources.free_memory()):
         raise ValueError(
             f"The results of {count:,} draws would need {needed / 2**30:,.0f} GiB, and {free / 2**30:,.1f} "
             "GiB is free. Solve fewer draws at a time, lower max_iter if history is on, or use a sweep."
         )
-
-
-def _allocate(count: int, leaves: list[Any]) -> list[np.ndarray]:
-    """Room for the results of the whole batch."""
-    _check_room(count, [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves])
-    return [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
 
 
 def run(
@@ -118,68 +141,109 @@ def run(
     false it is compiled afresh, and no cache holds on to it.
     """
     work = (_kept if keep else _Work)(function, tuple(mapped))
-    if is_traced(arrays):
+    if is_traced(arrays) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return work.transformed(*arrays)
-    arrays = [_gathered(array) if each else array for array, each in zip(arrays, mapped, strict=True)]
-    if is_traced(lax.iota(np.int32, 0)):  # Under an outer `jit`.
+    if _under_jit():
         return work.staged(*arrays)
-    shapes = tuple(getattr(array, "shape", ()) for array in arrays)
-    if shapes not in work.refused:
-        try:
-            return _run_now(work.trusting, arrays, mapped, keep)
-        except jax.errors.JaxRuntimeError:
-            pass  # If no kernel was at fault, the same is raised below.
-    results = _run_now(work.without_kernels, arrays, mapped, keep)
-    work.refused.add(shapes)
-    return results
-
-
-def _gathered(array: Any) -> Any:
-    """Draws that lie on several CPU devices, in one place. Threads share them out again."""
-    spread = isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
-    return np.asarray(array) if spread and jax.default_backend() == "cpu" else array
-
-
-def _run_now(whole: Any, arrays: Sequence[Any], mapped: Sequence[bool], keep: bool) -> Any:
-    numbers = sum(array.size for array, each in zip(arrays, mapped, strict=True) if each)
-    if numbers < SHARED_NUMBERS:
-        return whole(*arrays)
-    on_host = jax.default_backend() == "cpu"
-    pairs = [(np.asarray(a) if on_host and each else a, each) for a, each in zip(arrays, mapped, strict=True)]
-    count = len(arrays[list(mapped).index(True)])
-    # A caller that runs in a thread of its own is already sharing out the cores.
-    cores = resources.cores() if on_host and threading.current_thread() is threading.main_thread() else 1
+    report = progress.listener.get() if any(mapped) else None
+    if report:
+        report(0, _count(arrays, mapped))
+    program = work.program(arrays)
+    if program is None:
+        return work.transformed(*arrays)
     # As in `jit`, arrays that were put on a device decide where the work is done.
-    placed = [array.sharding if getattr(array, "committed", False) else None for array in arrays]
-    devices = {device for sharding in filter(None, placed) for device in sharding.device_set}
-    home = devices.pop() if len(devices) == 1 else None
-    device = home or jax.config.jax_default_device  # type: ignore[attr-defined]
+    placed = tuple(array.sharding if getattr(array, "committed", False) else None for array in arrays)
+    if any(mapped):
+        return program.treedef.unflatten(_Batch(program, arrays, mapped, placed, report).solve())
+    key, count = (placed, jax.config.jax_default_device), len(program.results)  # type: ignore[attr-defined]
+    found = program.first.ready([None, *arrays], key)(None, *arrays)
+    if program.rest and np.asarray(found[count]):
+        arguments = [None, *arrays, *found[count + 1 :]]
+        found = program.rest.ready(arguments, key)(*arguments)
+    return program.treedef.unflatten(found[:count])
 
-    def piece(first: int, size: int) -> list[Any]:
-        return [array[first : first + size] if each else array for array, each in pairs]
 
-    # Traced and compiled in this thread, since JAX's settings are local to a thread.
-    with jax.default_device(device):
-        size = _piece_size(count, numbers, cores)
-        traced = whole.trace(*piece(0, size))
-        if is_traced(traced.jaxpr.consts):  # The function closes over a tracer.
-            return whole(*arrays)
-        leaves, treedef = jax.tree.flatten(traced.out_info)
-        results = _allocate(count, leaves)
-        smaller = _piece_size(count, sum(result.size for result in results) // 4, cores)
-        if smaller < size:  # The results outweigh the data, as histories do.
-            size, traced = smaller, whole.trace(*piece(0, smaller))
-        program = _shared(traced.jaxpr, device, tuple(placed)) if keep else []
-        if not program:
-            program.append(threads.compile_shared(traced))
-    wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+def _under_jit() -> bool:
+    return is_traced(lax.stop_gradient(np.float32(0)))
 
-    def solve(first: int) -> None:
-        first = min(first, count - size)  # The last piece overlaps the one before, and so has its shape.
-        with jax.enable_x64(wide), jax.default_device(device):
-            for result, part in zip(results, jax.tree.leaves(program[0](*piece(first, size))), strict=True):
-                result[first : first + size] = np.asarray(part)
 
-    with ThreadPoolExecutor(cores) as workers:
-        list(workers.map(solve, range(0, count, size)))
-    return jax.tree.unflatten(treedef, jax.device_put(results, home))
+def _padded(rows: Any, capacity: int) -> Any:
+    """The rows, and then anything. Aligned like this, the array reaches XLA without another copy."""
+    if len(rows) == capacity:
+        return rows
+    shape = (capacity, *rows.shape[1:])
+    if jax.dtypes.issubdtype(rows.dtype, jax.dtypes.extended):
+        return rows[np.arange(capacity) % len(rows)]
+    size = math.prod(shape) * rows.dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    padded = memory[-memory.ctypes.data % 64 :][:size].view(rows.dtype).reshape(shape)
+    padded[: len(rows)] = rows
+    return padded
+
+
+class _Batch:
+    def __init__(
+        self, program: _Program, arrays: Sequence[Any], mapped: Sequence[bool], placed: Any, report: Any
+    ) -> None:
+        self.program, self.count, self.report, self.done = program, _count(arrays, mapped), report, 0
+        _check_room(self.count, program.results)
+        self.results = [np.empty((self.count, *leaf.shape), leaf.dtype) for leaf in program.results]
+        devices = {device for sharding in filter(None, placed) for device in sharding.device_set}
+        self.home = devices.pop() if len(devices) == 1 else None
+        self.device = self.home or jax.config.jax_default_device  # type: ignore[attr-defined]
+        self.placed = tuple(None if each else where for where, each in zip(placed, mapped, strict=True))
+        self.pairs = [(_on_host(a) if each else a, each) for a, each in zip(arrays, mapped, strict=True)]
+
+    def solve(self) -> list[Any]:
+        waiting = self._run(self.program.first, None, []) if self.count else []
+        if waiting and self.program.rest:
+            draws, *found = map(np.concatenate, zip(*waiting, strict=True))
+            self._run(self.program.rest, draws, found)
+        return jax.device_put(self.results, self.home)
+
+    def _run(self, part: _Part, draws: np.ndarray | None, found: list[np.ndarray]) -> list[list[np.ndarray]]:
+        """Solve these draws, or all. For each piece: those that need more, and what is known of them."""
+        count, capacity = self.count if draws is None else len(draws), self.program.capacity(self.count)
+        # A caller that runs in a thread of its own is already sharing out the cores.
+        shared = jax.default_backend() == "cpu" and threading.current_thread() is threading.main_thread()
+        cores = resources.cores() if shared and count * self.program.numbers >= SHARED_NUMBERS else 1
+        rounds = math.ceil(max(count / capacity, min(REPORTS, count / 64) if self.report else 0) / cores)
+        size = capacity if rounds > 4 and not self.report else math.ceil(count / (rounds * cores))
+        wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+        def arguments(first: int) -> tuple[Any, list[Any]]:
+            rows = slice(first, min(first + size, count))
+            chosen = rows if draws is None else draws[rows]
+            own = [_padded(array[chosen], capacity) if each else array for array, each in self.pairs]
+            return chosen, [np.int32(rows.stop - first), *own, *(_padded(a[rows], capacity) for a in found)]
+
+        # Compiled in this thread, since JAX's settings are local to a thread.
+        with jax.default_device(self.device):
+            key = capacity, self.device, self.placed
+            compiled = part.compiled.get(key) or part.ready(arguments(0)[1], key)
+
+        def piece(first: int) -> list[np.ndarray]:
+            with jax.enable_x64(wide), jax.default_device(self.device):
+                chosen, given = arguments(first)
+                outputs = [np.asarray(output)[: given[0]] for output in compiled(*given)]
+            for result, output in zip(self.results, outputs, strict=False):
+                result[chosen] = output
+            flags, *known = outputs[len(self.results) :] or [np.zeros(0, bool)]
+            return [first + np.flatnonzero(flags), *(each[flags] for each in known)]
+
+        waiting, firsts = [], range(0, count, size)
+        workers = ThreadPoolExecutor(cores)
+        try:
+            pieces = (workers.map if cores > 1 else map)(piece, firsts)
+            for first, left in zip(firsts, pieces, strict=True):
+                waiting += [left] if len(left[0]) else []
+                self.done += min(size, count - first) - len(left[0])
+                if self.report and self.done:
+                    self.report(self.done, self.count)
+        finally:
+            workers.shutdown(cancel_futures=True)
+        return waiting
+
+
+def _on_host(array: Any) -> Any:
+    return array if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended) else np.asarray(array)

@@ -8,16 +8,15 @@ import jax
 from jax import lax
 from jax.extend import core
 
+from fpjax.runtime.graph import bind
+
 
 class Replay:
     """Evaluates jaxprs, and goes into their calls, branches and scans. Subclasses change what happens."""
 
     def operation(self, equation: Any, inputs: list[Any]) -> list[Any]:
         """The outputs of an equation that holds no jaxpr to go into."""
-        bound = equation.primitive.get_bind_params(equation.params)
-        functions, keywords = bound if isinstance(bound, tuple) else ((), bound)
-        result = equation.primitive.bind(*functions, *inputs, **keywords)
-        return list(result) if equation.primitive.multiple_results else [result]
+        return bind(equation, inputs)
 
     def keep(self, variable: Any, value: Any) -> Any:
         """What the later equations see of a variable."""

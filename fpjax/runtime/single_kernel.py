@@ -8,7 +8,7 @@ Known operations can still fail at some sizes, and under the caller's own `jit` 
 So a kernel outside the routine sizes is first compiled on trial.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, Literal
@@ -20,23 +20,21 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
-from fpjax.runtime.batch_last import CALLS, ELEMENTWISE, REDUCTIONS
+from fpjax.runtime.graph import CALLS, ELEMENTWISE, REDUCTIONS, within
 from fpjax.runtime.tracing import Traced, hoist, is_traced
 
 LARGEST_REDUCTION = 4095
 """XLA hands larger ones to a library, which one kernel cannot call."""
-enclosing = ContextVar("enclosing", default=False)
-"""True while a program is traced that may become one kernel. Kernels inside it would only hinder XLA."""
 policy: ContextVar[Literal["trust", "test", "never"]] = ContextVar("policy", default="test")
 """A caller that compiles at once can save the trials: it trusts, and if that fails says never."""
 _SMALL_CONSTANT = 128
 _LARGEST_OUTSIDE_LOOPS = 128
 """Outside loops XLA may share one operation among threads, which one kernel cannot do."""
-_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 """The request is not a documented part of XLA, so other versions get the usual kernels."""
-_REDUCING = REDUCTIONS | {"argmax", "argmin", "cumsum"}
+REDUCING = REDUCTIONS | {"argmax", "argmin", "cumsum"}
 _PLAIN = ELEMENTWISE | set(CALLS) | {
-    "bitcast_convert_type", "broadcast_in_dim", "concatenate", "cond", "custom_vmap_call", "dynamic_slice",
+    "batched_loop", "bitcast_convert_type", "broadcast_in_dim", "concatenate", "cond", "dynamic_slice",
     "dynamic_update_slice", "gather", "iota", "optimization_barrier", "pad", "platform_index", "reshape",
     "rev", "round", "scan", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack", "while",
     "xla_metadata_value",
@@ -50,25 +48,30 @@ def _supported(equation: Any) -> bool:
         if equation.outvars[0].aval.size == 1 and operands[0].size > LARGEST_REDUCTION:
             return False  # It becomes a reduction.
         return ranks in ([1, 1], [1, 2]) and all(jnp.issubdtype(a.dtype, jnp.floating) for a in operands)
-    if name in _REDUCING:
+    if name in REDUCING:
         return operands[0].size <= LARGEST_REDUCTION or operands[0].dtype == bool
     return name in _PLAIN
 
 
 def fits(jaxpr: Any) -> bool:
-    """Whether the jaxpr can run as one kernel here. Several devices might need to talk inside it."""
-    if not _TESTED or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    """Whether the jaxpr can run as one kernel here."""
+    return all_fit(jaxpr.eqns)
+
+
+def all_fit(equations: Iterable[Any]) -> bool:
+    """Several devices might need to talk inside a kernel, so then nothing fits."""
+    if not TESTED or jax.default_backend() != "cpu" or jax.device_count() > 1:
         return False
-    return all(map(_supported, jaxpr.eqns)) and all(map(fits, core.subjaxprs(jaxpr)))
+    return all(map(_supported, within(equations)))
 
 
-def _is_routine(jaxpr: Any, largest: int = _LARGEST_OUTSIDE_LOOPS) -> bool:
+def are_routine(equations: Iterable[Any], largest: int = _LARGEST_OUTSIDE_LOOPS) -> bool:
     """Whether all that is computed is so small that XLA has no second way to do it."""
-    for equation in jaxpr.eqns:
+    for equation in equations:
         name, inner = equation.primitive.name, list(core.jaxprs_in_params(equation.params))
         if inner:
-            limit = LARGEST_REDUCTION if name in ("while", "scan") else largest
-            routine = all(_is_routine(each, limit) for each in inner)
+            limit = LARGEST_REDUCTION if name in ("while", "scan", "batched_loop") else largest
+            routine = all(are_routine(each.eqns, limit) for each in inner)
         elif name == "dot_general":
             routine = all(atom.aval.size <= LARGEST_REDUCTION for atom in equation.invars)
         else:  # A table of results is written in place, whatever its size.
@@ -87,13 +90,18 @@ def _marked(function: Callable[..., Any], **marks: str) -> Callable[..., Any]:
     return marked
 
 
+def apart(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which XLA does not fuse with what comes before or after. It gives one array."""
+    return set_xla_metadata(jax.jit(function)(*arguments), inlineable="false")
+
+
 def attempt(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)` as one kernel, or None if XLA cannot build that. The function must fit, and the
     call must never be transformed: a derivative or a `vmap` could bring in operations that do not."""
     if policy.get() == "never":
         return None
     traced, constants, _ = hoist(function, *arguments)
-    if policy.get() == "test" and not _is_routine(traced.jaxpr):
+    if policy.get() == "test" and not are_routine(traced.jaxpr.eqns):
         types = jax.eval_shape(lambda: (constants, *arguments))
         try:
             jax.jit(partial(_call, traced)).lower(*types).compile()

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 from scipy import sparse
 
-from fpjax.runtime.batch_last import CALLS, ELEMENTWISE, REDUCTIONS
+from fpjax.runtime.graph import CALLS, ELEMENTWISE, REDUCTIONS
 
 MOST_ENTRIES = 2**22
 """A pattern of more entries than this is taken to be full."""

@@ -64,6 +64,8 @@ class Stage(ABC):
     """See `batched_loop.Loop.light`."""
     in_turn: bool = False
     """See `batched_loop.Loop.in_turn`."""
+    brief: bool = False
+    """See `batched_loop.Loop.brief`."""
     limit: Any
     """The iteration at which the stage ends."""
 
@@ -104,8 +106,11 @@ def run_nested(stage: Stage, progress: Progress) -> Progress:
     return stage.finish(*state[1:])
 
 
-def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Array]:
-    """Run a stage to its end. Under `vmap`, finished jobs make room for waiting ones."""
+def run(stage: Stage, progress: Progress, history: Array, seldom: bool = False) -> tuple[Progress, Array]:
+    """Run a stage to its end. Under `vmap`, finished jobs make room for waiting ones.
+
+    A stage that is `seldom` needed is compiled only once a draw needs it.
+    """
     sizes = [1, *(field.size for field in progress)]
 
     def pack(progress: Progress) -> Array:
@@ -124,6 +129,8 @@ def run(stage: Stage, progress: Progress, history: Array) -> tuple[Progress, Arr
         finish=lambda state: pack(stage.finish(*state[1:])),
         light=stage.light,
         in_turn=stage.in_turn,
+        seldom=seldom,
+        brief=stage.brief,
     )
     record, history = batched_loop.run(loop, pack(progress), history)
     return unpack(record), history

@@ -92,7 +92,7 @@ def _ascend(
         if first:
             progress, history = loop.run(first, progress, history)
         if flat.dtype == jnp.float64:
-            return loop.run(QuasiNewton(flat, tol, limit), progress, history)
+            return loop.run(QuasiNewton(flat, tol, limit), progress, history, seldom=bool(first))
     if flat.dtype == jnp.float64:
         return progress, history
     return rounding_error.finish(flat, tol, limit, progress, history)
@@ -117,7 +117,9 @@ def search(
         return loop.begin(flat, point, status, interior is not False), history
 
     def inside(progress: Progress, history: Array) -> tuple[Progress, Array]:
-        return loop.run(InteriorPoint(flat, tol, options.limit()), progress, history)
+        return loop.run(
+            InteriorPoint(flat, tol, options.limit()), progress, history, seldom=interior is not True
+        )
 
     def finish(*job: Any) -> tuple[Progress, Array]:
         if options.method != "accelerated" or options.inner != "projected_gradient":

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import fpjax as fp
 from fpjax.apps import beamforming, energy, secrecy, sum_rate
-from fpjax.runtime import batched_loop
+from fpjax.runtime.loops import refilling_vmap
 
 slow = pytest.mark.slow
 GAIN = np.random.default_rng(0).exponential(size=(5, 3, 3)).astype(np.float32)
@@ -83,8 +83,8 @@ def test_the_cuda_module_has_only_full_precision_products_and_no_callback(as_acc
 
 
 def test_the_accelerators_lanes_refill_and_reach_the_closed_form(as_accelerator, monkeypatch):
-    layouts, geometry = [], batched_loop._geometry
-    monkeypatch.setattr(batched_loop, "_geometry", lambda *a: layouts.append(geometry(*a)) or layouts[-1])
+    layouts, geometry = [], refilling_vmap.geometry
+    monkeypatch.setattr(refilling_vmap, "geometry", lambda *a: layouts.append(geometry(*a)) or layouts[-1])
     gain = np.random.default_rng(1).uniform(0.5, 9, (40_000, 2)).astype(np.float32)
     gain[7] = np.nan
 

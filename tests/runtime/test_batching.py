@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import fpjax as fp
-from fpjax.runtime import batch_last, dispatch
-from fpjax.runtime.tracing import hoist
+from fpjax.runtime import dispatch
+from fpjax.runtime.loops import batch_last
 
 
 def priced_rate(x, args):
@@ -69,11 +69,11 @@ def test_the_lane_replay_equals_vmap():
         ) + grown, z.sum()
 
     matrices, zs = rng.normal(size=(5, 3, 4)), rng.normal(size=(5, 3)) + 1j * rng.normal(size=(5, 3))
-    traced, constants, _ = hoist(function, matrices[0], zs[0])
+    closed = jax.make_jaxpr(function)(matrices[0], zs[0])
 
     def replay(*arrays):
         arguments = [batch_last.Value(jnp.moveaxis(array, 0, -1), True) for array in arrays]
-        return batch_last.run(traced.jaxpr, [batch_last.Value(c, False) for c in constants], arguments, 5)
+        return batch_last.run(closed, arguments, 5)
 
     for ours, theirs in zip(
         jax.jit(replay)(matrices, zs), jax.jit(jax.vmap(function))(matrices, zs), strict=True

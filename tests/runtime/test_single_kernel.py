@@ -81,7 +81,7 @@ def test_the_pool_of_lanes_and_one_kernel_agree(patch_runtime):
         return fp.maximize_batch(rate, np.ones(4), gain, over=fp.Box(0, 1), history=True, max_iter=400)
 
     in_turn = solve()
-    patch_runtime(single_kernel, "fits", lambda jaxpr: False)
+    patch_runtime(single_kernel, "TESTED", False)
     in_lanes = solve()
     assert np.flatnonzero(~in_turn.converged).tolist() == np.flatnonzero(~in_lanes.converged).tolist() == [7]
     np.testing.assert_allclose(in_turn.value, in_lanes.value, rtol=1e-9)
@@ -180,7 +180,7 @@ def test_kernel_and_pool_agree_on_a_spread_of_models_and_shapes(patch_runtime, s
         lambda: optimised(solve, data[0]),
         lambda: solve(data[0]),
     ][(seed + seed // 4) % 4]()
-    patch_runtime(single_kernel, "fits", lambda jaxpr: False)
+    patch_runtime(single_kernel, "TESTED", False)
     in_lanes = optimised(jax.vmap(solve), data)
     assert by_default.converged.all()
     expected = in_lanes.value if by_default.value.ndim else in_lanes.value[0]

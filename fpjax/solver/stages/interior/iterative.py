@@ -7,7 +7,7 @@ diagonal, or whole if it is banded too, as along a path.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from jax.scipy.linalg import solve_triangular
 
 from fpjax.solver.stages.interior.dense import Accuracy, Equations, Operator
 from fpjax.solver.stages.interior.program import Program
-from fpjax.solver.stages.interior.structure import Band, Structure
+
+if TYPE_CHECKING:
+    from fpjax.solver.stages.interior.structure import Band, Structure
 
 PROBES = 4
 MOST_PASSES = 400
@@ -28,7 +30,7 @@ class SplitJacobian(NamedTuple):
     """[row, z] for the rows that touch many variables."""
     packed: Array
     """[colour, z]: the sum of the other rows of each colour, which share no variable."""
-    structure: Structure
+    structure: "Structure"
 
     def push_narrow(self, step: Array) -> Array:
         return jnp.append((self.packed * step[None]).ravel(), 0)[self.structure.places].sum(1)
@@ -60,7 +62,7 @@ def _inverse_factor(matrix: Array) -> Array:
     return solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
-def _factor_band(band: Band, product: Operator, dtype: Any) -> tuple[Array, Array]:
+def _factor_band(band: "Band", product: Operator, dtype: Any) -> tuple[Array, Array]:
     """Block Cholesky of the matrix that `product` multiplies by: inverse pivots, and the blocks below."""
     probes = jnp.append(jax.vmap(product)(jnp.asarray(band.seeds, dtype)).ravel(), jnp.arange(2, dtype=dtype))
 
@@ -72,7 +74,7 @@ def _factor_band(band: Band, product: Operator, dtype: Any) -> tuple[Array, Arra
     return lax.scan(eliminate, jnp.zeros(band.blocks.shape[2:], dtype), probes[band.blocks])[1]
 
 
-def _solve_band(band: Band, factor: tuple[Array, Array], right: Array) -> Array:
+def _solve_band(band: "Band", factor: tuple[Array, Array], right: Array) -> Array:
     def forward(before: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
         inverse, below, part = block
         return (found := inverse @ (part - below @ before)), found
@@ -88,7 +90,7 @@ def _solve_band(band: Band, factor: tuple[Array, Array], right: Array) -> Array:
 
 
 class Iterative:
-    def __init__(self, structure: Structure, program: Program) -> None:
+    def __init__(self, structure: "Structure", program: Program) -> None:
         self.structure, self.blocks, self.bounded = structure, program.blocks, program.bounded.any(0)
         self.levels = np.arange(program.size) >= program.variables
 

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fpjax.runtime import single_kernel, sparsity
-from fpjax.solver.stages.interior import structure
+from fpjax.runtime import single_kernel
 from fpjax.solver.stages.interior.dense import Dense, Small
 from fpjax.solver.stages.interior.iterative import Iterative
 from fpjax.solver.stages.interior.program import Form, Program
@@ -32,6 +31,10 @@ def choose(program: Program) -> System:
         return Small(program.rows)
     if program.size <= LARGEST_DENSE:
         return Dense(program.rows)
+    # SciPy's sparse matrices take a third of a second to import.
+    from fpjax.runtime import sparsity
+    from fpjax.solver.stages.interior import structure
+
     *rows, hessian = sparsity.patterns(lambda point: (*program.row_groups(point, form()), slope(point)), z)
     counts = [group.size for group in jax.eval_shape(lambda point: program.row_groups(point, form()), z)]
     found = structure.analyse(rows, counts, hessian if program.exact else None, program.size)

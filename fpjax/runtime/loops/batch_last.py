@@ -6,22 +6,14 @@ function is replayed so that each operation runs across lanes.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
-ELEMENTWISE = frozenset({
-    "abs", "add", "add_any", "and", "atan2", "ceil", "clamp", "complex", "conj", "convert_element_type",
-    "copy", "cos", "div", "eq", "exp", "exp2", "expm1", "floor", "ge", "gt", "imag", "integer_pow",
-    "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow",
-    "real", "rem", "rsqrt", "select_n", "shift_left", "shift_right_arithmetic", "sign", "sin", "sqrt",
-    "square", "stop_gradient", "sub", "tanh", "xor",
-})  # fmt: skip
-REDUCTIONS = frozenset({"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum"})
-CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
+from fpjax.runtime import graph
 
 
 class Value(NamedTuple):
@@ -29,12 +21,16 @@ class Value(NamedTuple):
     laned: bool
 
 
-def run(jaxpr: Any, constants: Sequence[Value], arguments: Sequence[Value], width: int) -> list[Array]:
+def run(closed: Any, arguments: Sequence[Value], width: int) -> list[Array]:
     """The outputs of a jaxpr, each with a last axis of `width` lanes. The result cannot be differentiated."""
-    return [_widen(value, width) for value in _replay(jaxpr, constants, arguments, width)]
+    steps = graph.Graph(closed)
+    known = {number: Value(value, False) for number, value in steps.fixed.items()}
+    known.update(zip(steps.inputs, arguments, strict=True))
+    known = graph.evaluate(steps.steps, known, partial(apply, width=width))
+    return [widen(known[number], width) for number in steps.outputs]
 
 
-def _widen(value: Value, width: int, shape: tuple[int, ...] | None = None) -> Array:
+def widen(value: Value, width: int, shape: tuple[int, ...] | None = None) -> Array:
     """The value with lanes, and broadcast to `shape` as an element-wise operation would."""
     array = value.array if isinstance(value.array, Array) else jnp.asarray(value.array)
     own = array.shape[:-1] if value.laned else array.shape
@@ -44,40 +40,21 @@ def _widen(value: Value, width: int, shape: tuple[int, ...] | None = None) -> Ar
     return lax.broadcast_in_dim(array, (*shape, width), [*range(len(own))] + [len(shape)] * value.laned)
 
 
-def _replay(jaxpr: Any, constants: Sequence[Value], arguments: Sequence[Value], width: int) -> list[Value]:
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-    def read(atom: Any) -> Value:
-        if isinstance(atom, core.Literal):
-            return Value(jnp.asarray(atom.val, getattr(atom.aval, "dtype", None)), False)
-        return known[atom]
-
-    for equation in jaxpr.eqns:
-        outputs = _apply(equation, [read(atom) for atom in equation.invars], width)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
-
-
-def _apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+def apply(equation: Any, inputs: list[Value], width: int) -> list[Value]:
+    """One equation, across the lanes."""
     primitive, params = equation.primitive, equation.params
-    if primitive.name in CALLS:
-        called = params[CALLS[primitive.name]]
-        return _replay(called.jaxpr, [Value(constant, False) for constant in called.consts], inputs, width)
 
     def original(*arrays: Any) -> list[Array]:
-        bound = primitive.get_bind_params(params)
-        functions, keywords = bound if isinstance(bound, tuple) else ((), bound)
-        result = primitive.bind(*functions, *arrays, **keywords)
-        return list(result) if primitive.multiple_results else [result]
+        return graph.bind(equation, arrays)
 
     arrays = [value.array for value in inputs]
     if not any(value.laned for value in inputs):
         return [Value(array, False) for array in original(*arrays)]
     shape = equation.outvars[0].aval.shape if equation.outvars else ()
     same_size = primitive.name == "bitcast_convert_type" and shape == equation.invars[0].aval.shape
-    if primitive.name in ELEMENTWISE or same_size:
-        outputs = original(*(_widen(value, width, shape) for value in inputs))
-    elif primitive.name in REDUCTIONS:
+    if primitive.name in graph.ELEMENTWISE or same_size:
+        outputs = original(*(widen(value, width, shape) for value in inputs))
+    elif primitive.name in graph.REDUCTIONS:
         outputs = original(*arrays)
     elif (output := _rearrange(primitive.name, params, inputs, shape, width)) is not None:
         outputs = [output.astype(equation.outvars[0].aval.dtype)]
@@ -97,7 +74,7 @@ def _rearrange(
     if name == "transpose":
         return first.transpose(*params["permutation"], len(shape))
     if name == "concatenate":
-        return lax.concatenate([_widen(value, width) for value in inputs], params["dimension"])
+        return lax.concatenate([widen(value, width) for value in inputs], params["dimension"])
     if name == "dot_general":
         return _contract(inputs[0], inputs[1], params["dimension_numbers"], width)
     return None
@@ -105,7 +82,7 @@ def _rearrange(
 
 def _contract(left: Value, right: Value, dimensions: Any, width: int) -> Array:
     """A product of small matrices as multiplications and sums across lanes."""
-    arrays = _widen(left, width), _widen(right, width)
+    arrays = widen(left, width), widen(right, width)
     summed, shared = dimensions
     free = [[a for a in range(arrays[s].ndim - 1) if a not in (*summed[s], *shared[s])] for s in (0, 1)]
     aligned = []

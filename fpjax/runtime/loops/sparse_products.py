@@ -1,0 +1,75 @@
+"""Products of a fixed matrix and a vector that skip the vector's zeros. For use inside one kernel.
+
+In a large network most links are soon switched off. Their powers are then exactly zero, and so are the
+derivatives of their rates in the interference, so both products of a pass need only a few rows.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fpjax.runtime import graph, single_kernel
+from fpjax.runtime.loops.plan import Piece, put, take
+
+SHORTEST_SIDE = 32
+ROWS_AT_ONCE = 4
+
+
+def _combination(rows: Array, weights: Array, start: Array) -> Array:
+    """start + weights @ rows."""
+
+    def note(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, places = found
+        return count + (take(weights, index) != 0), put(places, index, count, 0)
+
+    nothing = jnp.int32(0), jnp.zeros(len(weights) + ROWS_AT_ONCE, jnp.int32)
+    count, places = lax.fori_loop(jnp.int32(0), jnp.int32(len(weights)), note, nothing)
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, total = carry
+        chosen = [take(places, done + offset) for offset in range(ROWS_AT_ONCE)]
+        factors = [jnp.where(done + offset < count, take(weights, at), 0) for offset, at in enumerate(chosen)]
+        for factor, at in zip(single_kernel.apart(jnp.stack, factors), chosen, strict=True):
+            total += factor * take(rows, at)
+        return done + ROWS_AT_ONCE, total
+
+    return lax.while_loop(lambda carry: carry[0] < count, add, (jnp.int32(0), start))[1]
+
+
+def skipping_zeros(piece: Piece, constants: list[Array]) -> Callable[[list[Array]], list[Array]] | None:
+    """The piece as a function of the state, or None if it has no such product."""
+    steps = graph.Graph(piece.closed)
+    changing = graph.reached(steps.steps, steps.inputs[len(piece.uses) :])
+    products = {}
+    for equation, inputs, (output, *_) in steps.steps:
+        for side in (0, 1) if equation.primitive.name == "dot_general" else ():
+            matrix, vector = steps.types[inputs[side]], steps.types[inputs[1 - side]]
+            summed, shared = equation.params["dimension_numbers"]
+            plain = (matrix.ndim, vector.ndim, len(summed[0]), len(shared[0])) == (2, 1, 1, 0)
+            plain &= matrix.dtype == vector.dtype == steps.types[output].dtype
+            if plain and min(matrix.shape) >= SHORTEST_SIDE and inputs[side] not in changing:
+                products[output] = inputs[side], summed[side][0], inputs[1 - side]
+    if not products:
+        return None
+
+    known = steps.fixed | dict(zip(steps.inputs, piece.arguments(constants, []), strict=False))
+    known = graph.evaluate(graph.needed(steps.steps, [each[0] for each in products.values()]), known)
+    prepared = {}
+    for output, (place, axis, _) in products.items():
+        rows = jnp.moveaxis(known[place], axis, 0)
+        # A NaN in a row that is skipped must still show.
+        prepared[output] = rows, 0 * (jnp.ones(len(rows), rows.dtype) @ rows)
+
+    def function(state: list[Array]) -> list[Array]:
+        values: dict[int, Any] = known | dict(zip(steps.inputs[len(piece.uses) :], state, strict=True))
+        for equation, inputs, outputs in graph.needed(steps.steps, steps.outputs, values):
+            if outputs[0] in products:
+                rows, start = prepared[outputs[0]]
+                values[outputs[0]] = _combination(rows, values[products[outputs[0]][2]], start)
+            else:
+                values.update(zip(outputs, graph.bind(equation, [values[i] for i in inputs]), strict=True))
+        return [jnp.asarray(values[number]) for number in steps.outputs]
+
+    return function
