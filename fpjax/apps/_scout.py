@@ -43,15 +43,15 @@ class _Effort(NamedTuple):
     def of(cls, links: int) -> "_Effort":
         if 2**links <= WAYS:
             return cls(1, 1, 6)
-        return cls(6, 2, 12) if links < 32 else cls(12, 3, 12)
+        return cls(6, 2, 9 if links < 16 else 12) if links < 32 else cls(12, 3, 12)
 
 
 def _switches(links: int, rounds: int) -> np.ndarray:
     """Which links change, [round, link, way]. The first round tries every pattern, if there are so few."""
     if 2**links <= WAYS:
         return (np.arange(WAYS)[None, None] >> np.arange(links)[None, :, None]) % 2 == 1
-    chance = np.full((rounds, 1, 1), min(3 + links / 16, 6) / links)
-    chance[0] = 0.5
+    chance = np.full((rounds, 1, WAYS), min(3 + links / 16, 6) / links)
+    chance[0] = 1 - np.geomspace(1.5 / links, 0.7, WAYS)  # From a link or two left on, to most of them.
     switches = np.random.RandomState(0).random_sample((rounds, links, WAYS)) < chance  # A frozen stream.
     switches[:, :, 0] = False
     return switches
