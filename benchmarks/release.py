@@ -79,6 +79,14 @@ def measure(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
         return in_turns({side: partial(run, checkout=folder) for side, folder in checkouts.items()}, repeats)
 
     yield "help", fresh(1, scale.help_imports_jax)
+    for label, (name, draws, keywords) in FIRST.items():
+        yield (
+            label,
+            {"draws": capped(draws), **fresh(options.repeats, first_call, name, capped(draws), keywords)},
+        )
+    runs = fresh(options.long_repeats, scale.command, capped(COMMAND_DRAWS))
+    seconds = {side: [run["seconds"] for run in own] for side, own in runs.items()}
+    yield "command", {"draws": capped(COMMAND_DRAWS), **seconds}
     with Worker(one_core=True) as here, Worker(one_core=True, checkout=options.release) as release:
         workers = {"here": here, "release": release}
         sizes = list(dict.fromkeys(map(capped, BATCHES)))
@@ -92,14 +100,6 @@ def measure(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
                 {side: partial(each, again) for side, each in workers.items()}, options.repeats + 2
             )
             yield label, {"draws": capped(draws), "gap": paired(*values), **turns}
-    for label, (name, draws, keywords) in FIRST.items():
-        yield (
-            label,
-            {"draws": capped(draws), **fresh(options.repeats, first_call, name, capped(draws), keywords)},
-        )
-    runs = fresh(options.long_repeats, scale.command, capped(COMMAND_DRAWS))
-    seconds = {side: [run["seconds"] for run in own] for side, own in runs.items()}
-    yield "command", {"draws": capped(COMMAND_DRAWS), **seconds}
 
 
 def markdown(results: dict[str, Any]) -> str:
