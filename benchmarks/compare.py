@@ -109,13 +109,13 @@ def describe(name: str, draws: int) -> tuple[str, str, bool]:
     return work.name, work.app, work.maximize
 
 
-def compare(name: str, keys: list[str], repeats: int, draws: int) -> dict[str, Any]:
+def compare(name: str, keys: set[str], repeats: int, draws: int) -> dict[str, Any]:
     """One row a solver, with its seconds a draw in each repeat, and its objective paired with fpjax's."""
     with ExitStack() as stack:
         pinned = stack.enter_context(Worker(one_core=True))
         title, app, maximize = pinned(describe, name, draws)
         places = {"fpjax": (pinned, "fpjax")}
-        if cores() > 1:
+        if ALL_CORES in keys and cores() > 1:
             places[ALL_CORES] = (stack.enter_context(Worker()), "fpjax")
         places |= {key: (pinned, key) for key in SOLVERS if key in keys and app in SOLVERS[key].apps}
         for worker, key in places.values():
@@ -134,17 +134,22 @@ def compare(name: str, keys: list[str], repeats: int, draws: int) -> dict[str, A
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the section peers").add_argument
     add("--cases", nargs="+", choices=list(CASES), help="all but beamforming-cells, unless --full")
-    add(
-        "--peers", nargs="*", choices=list(SOLVERS)[1:], help="all, but jaxopt only at secure-5 unless --full"
-    )
-    add("--full", action="store_true", help="include what takes long")
+    add("--peers", nargs="*", choices=list(SOLVERS)[1:], help="the rows to set beside fpjax's default method")
+    add("--full", action="store_true", help="add the rows and cases that take long")
+
+
+def _left_out(name: str) -> set[str]:
+    """The rows that only `--full` has: they are slow to compile, and repeat what other cases show."""
+    rows = set() if name == "secure-5" else {"jaxopt"} if name in _SIZES else {"jaxopt", ALL_CORES}
+    return rows | {*_SAME_METHOD, *_SAME_METHOD.values()} if name == "sum-rate-5" else rows
 
 
 def measure(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
     for name in options.cases or [name for name in CASES if options.full or name != "beamforming-cells"]:
-        usual = [key for key in SOLVERS if key != "jaxopt" or options.full or name == "secure-5"]
-        draws = min(CASES[name].draws, options.draws or math.inf)
-        yield name, compare(name, usual if options.peers is None else options.peers, options.repeats, draws)
+        keys = {ALL_CORES, *SOLVERS} - (set() if options.full else _left_out(name))
+        if options.peers is not None:
+            keys = keys & {ALL_CORES} | set(options.peers)
+        yield name, compare(name, keys, options.repeats, min(CASES[name].draws, options.draws or math.inf))
 
 
 def _cut_off(row: dict[str, Any]) -> bool:
