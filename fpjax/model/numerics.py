@@ -77,13 +77,6 @@ def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return log1p(primals[0]), tangents[0] / (1 + primals[0])
 
 
-def concave_root(value: Array) -> Array:
-    """√value, continued by its chord below eps²: concave, no larger than the root, of finite slope."""
-    eps = float(jnp.finfo(value.dtype).eps)
-    small = value < eps**2
-    return jnp.where(small, value / eps, jnp.sqrt(jnp.where(small, 1, value)))
-
-
 def norm(squared: Array) -> Array:
     """The root of a sum of squares, with slope zero at zero."""
     return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))

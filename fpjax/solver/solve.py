@@ -21,9 +21,8 @@ from fpjax.solver.flat_problem import FlatProblem, Model
 from fpjax.solver.loop import Progress, Stage
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, INVALID_INPUT, NON_FINITE, RUNNING, Solution, Status
-from fpjax.solver.stages import rounding_error
+from fpjax.solver.stages import minorize, rounding_error
 from fpjax.solver.stages.interior import InteriorPoint
-from fpjax.solver.stages.minorize import Minorize
 from fpjax.solver.stages.quasi_newton import QuasiNewton
 from fpjax.solver.stages.spectral import Spectral
 from fpjax.solver.starts import Starts
@@ -65,7 +64,7 @@ def flatten_problem(problem: Problem, x0: Any, dtype: Any) -> tuple[FlatProblem,
     return FlatProblem(_model(problem, problem.objective, layout), region, layout, x), x
 
 
-def _minorize(problem: Problem, flat: FlatProblem, options: Options, interior: Any) -> Stage:
+def _minorize(problem: Problem, flat: FlatProblem, options: Options) -> Stage:
     """The method's surrogate steps. The default method takes one, if it has an inner solver to try."""
     layout, step, named = flat.layout, problem.step, options.method != "accelerated"
     method, limit = (options.method, options.limit()) if named else ("direct", min(1, options.limit()))
@@ -77,7 +76,13 @@ def _minorize(problem: Problem, flat: FlatProblem, options: Options, interior: A
 
     model = _model(problem, problem.rewritten or problem.objective, layout)
     tol = options.tolerance(flat.dtype)
-    return Minorize(flat, tol, limit, model, method, options.inner, closed_form, interior)
+    extrapolated = method == "extrapolated"
+    surrogates = minorize.Surrogates(
+        flat, model, "direct" if extrapolated else method, options.inner, closed_form
+    )
+    if flat.dual_count:
+        return minorize.ConstrainedMinorize(flat, tol, limit, surrogates)
+    return minorize.Minorize(flat, tol, limit, surrogates, extrapolated)
 
 
 def _ascend(
@@ -85,17 +90,23 @@ def _ascend(
 ) -> tuple[Progress, Array]:
     """The projected stages, for a problem that its set alone limits."""
     tol, limit = options.tolerance(flat.dtype), options.limit()
+    first = None
     if options.method == "accelerated":
         first = problem.first_stage and problem.first_stage(flat, options)
         if problem.first_stage is None and flat.region.sized:
             first = Spectral(flat, tol, min(100 + 8 * flat.layout.size, SPECTRAL_PASSES, limit))
-        if first:
-            progress, history = loop.run(first, progress, history)
+    seldom = bool(first) or options.method != "accelerated"
+
+    def conclusively(passes: Any, progress: Progress, history: Array) -> tuple[Progress, Array]:
         if flat.dtype == jnp.float64:
-            return loop.run(QuasiNewton(flat, tol, limit), progress, history, seldom=bool(first))
-    if flat.dtype == jnp.float64:
-        return progress, history
-    return rounding_error.finish(flat, tol, limit, progress, history)
+            return loop.run(QuasiNewton(flat, tol, passes), progress, history, seldom)
+        return rounding_error.finish(flat, tol, passes, progress, history)
+
+    if options.method != "accelerated":
+        return minorize.rescue(conclusively, limit, progress), history
+    if first:
+        progress, history = loop.run(first, progress, history)
+    return conclusively(limit, progress, history)
 
 
 def search(
@@ -123,7 +134,9 @@ def search(
 
     def finish(*job: Any) -> tuple[Progress, Array]:
         if options.method != "accelerated" or options.inner != "projected_gradient":
-            job = loop.run(_minorize(problem, flat, options, interior), *job)
+            stepped, history = loop.run(_minorize(problem, flat, options), *job)
+            onward = not flat.dual_count and interior | (options.method == "accelerated")
+            job = minorize.resumed(stepped, onward), history
         job = loop.only(interior, inside, *job)
         progress, history = loop.only(interior ^ True, partial(_ascend, problem, flat, options), *job)
         return loop.close(progress), history

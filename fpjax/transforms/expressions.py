@@ -57,6 +57,8 @@ def agree(side: Any, keeps: Any) -> Any:
 
 
 def _worst_if_undefined(value: Array, below: Any) -> Array:
+    if isinstance(below, bool):
+        return jnp.where(jnp.isnan(value), -jnp.inf if below else jnp.inf, value)
     value, below = broadcast(value, below)
     return jnp.where(jnp.isnan(value), jnp.where(below, -jnp.inf, jnp.inf), value)
 
@@ -181,6 +183,8 @@ def _guarded(node: Outer, below: Any) -> Callable[[Array], Array]:
 
     There the function may be undefined or no longer monotone, but its value at zero is still a bound.
     """
+    if node.name in ("log", "log1p", "log1m"):  # Monotone wherever they are defined.
+        return lambda argument: _worst_if_undefined(node.function(argument), below)
     truth = evaluate(node.argument)
 
     def function(argument: Array) -> Array:

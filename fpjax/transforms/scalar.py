@@ -7,13 +7,16 @@ sides and has the right gradient.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from fpjax.model.numerics import as_inexact, broadcast, concave_root, divide, log1p
+from fpjax.model.numerics import as_inexact, broadcast, divide, log1p
 
 
 def _operands(*values: ArrayLike) -> list[Array]:
@@ -21,13 +24,75 @@ def _operands(*values: ArrayLike) -> list[Array]:
     return [array.astype(jnp.result_type(*arrays)) for array in arrays]
 
 
-def _relative(bound: Callable[[Array, Array], Array], *values: ArrayLike) -> Array:
-    numerator, denominator, anchor_numerator, anchor_denominator = _operands(*values)
+class _Relative(NamedTuple):
+    a: Array
+    b: Array
+    ratio: Array
+    """r̂."""
+    inverse: Array
+    """1/B̂."""
+
+
+def _relative(
+    numerator: Array, denominator: Array, anchor_numerator: Array, anchor_denominator: Array
+) -> _Relative:
+    """Where Â is zero the anchor moves with x, which keeps the ratio itself."""
     zero = anchor_numerator <= 0
-    a = jnp.where(zero, 1, numerator) / jnp.where(zero, 1, anchor_numerator)
-    b = jnp.where(zero, 1, denominator / anchor_denominator)
-    exact = divide(numerator, jnp.where(zero, denominator, 1))
-    return jnp.where(zero, exact, anchor_numerator / anchor_denominator * bound(a, b))
+    a = jnp.where(zero, 1, numerator * (1 / jnp.where(zero, 1, anchor_numerator)))
+    held = jnp.where(zero, denominator, anchor_denominator)
+    inverse = jnp.where(held > 0, 1 / held, jnp.nan)
+    return _Relative(
+        a, denominator * inverse, jnp.where(zero, numerator, anchor_numerator) * inverse, inverse
+    )
+
+
+def _root(value: Array) -> tuple[Array, Array]:
+    """√value and twice its slope. Below eps² it is continued by its chord, and so stays concave."""
+    eps = float(jnp.finfo(value.dtype).eps)
+    over_root = 1 / jnp.sqrt(jnp.maximum(value, eps**2))
+    return value * over_root, jnp.where(value < eps**2, 2 / eps, over_root)
+
+
+def _with_slopes(both: Callable[[_Relative], tuple[Array, ...]]) -> Callable[..., Array]:
+    """The bound r̂·h(a, b), from h and its two slopes. Written out, its derivative compiles in half the
+    time."""
+
+    @jax.custom_jvp
+    def bound(*parts: Array) -> Array:
+        at = _relative(*parts)
+        return at.ratio * both(at)[0]
+
+    def derivative(parts: tuple[Array, ...], changes: tuple[Any, ...]) -> tuple[Array, Array]:
+        at = _relative(*parts)
+        value, along_a, along_b = both(at)
+        slopes = (
+            lambda: along_a,
+            lambda: at.ratio * along_b,
+            lambda: jnp.where(value < jnp.inf, value, 0) - at.a * along_a,
+            lambda: -at.ratio * (jnp.where(value < jnp.inf, value, 0) + at.b * along_b),
+        )
+        pairs = zip(slopes, changes, strict=True)
+        terms = [
+            at.inverse * slope() * change for slope, change in pairs if not isinstance(change, SymbolicZero)
+        ]
+        return at.ratio * value, reduce(jnp.add, terms)
+
+    bound.defjvp(derivative, symbolic_zeros=True)
+    return bound
+
+
+@_with_slopes
+def _quadratic(at: _Relative) -> tuple[Array, ...]:
+    root, slope = _root(at.a)
+    return 2 * root - at.b, slope, -jnp.ones_like(slope)
+
+
+@_with_slopes
+def _inverse_quadratic(at: _Relative) -> tuple[Array, ...]:
+    root, slope = _root(at.b)
+    flipped = 2 * root - at.a
+    inverse = 1 / jnp.where(flipped > 0, flipped, jnp.inf)
+    return jnp.where(flipped > 0, inverse, jnp.inf), inverse * inverse, -inverse * inverse * slope
 
 
 def quadratic(
@@ -38,21 +103,14 @@ def quadratic(
     >>> float(quadratic(4.0, 1.0, 1.0, 1.0))
     3.0
     """
-    return _relative(
-        lambda a, b: 2 * concave_root(a) - b, numerator, denominator, anchor_numerator, anchor_denominator
-    )
+    return _quadratic(*_operands(numerator, denominator, anchor_numerator, anchor_denominator))
 
 
 def inverse_quadratic(
     numerator: ArrayLike, denominator: ArrayLike, anchor_numerator: ArrayLike, anchor_denominator: ArrayLike
 ) -> Array:
     """The inverse quadratic transform r̂/[2√b − a]₊ ≥ A/B, convex for convex A and concave B."""
-
-    def bound(a: Array, b: Array) -> Array:
-        flipped = 2 * concave_root(b) - a
-        return jnp.where(flipped > 0, 1 / jnp.where(flipped > 0, flipped, 1), jnp.inf)
-
-    return _relative(bound, numerator, denominator, anchor_numerator, anchor_denominator)
+    return _inverse_quadratic(*_operands(numerator, denominator, anchor_numerator, anchor_denominator))
 
 
 def by_side(maximize: Any, lower: Callable[..., Array], upper: Callable[..., Array], *parts: Array) -> Array:
@@ -115,7 +173,7 @@ def lagrangian_dual(
 
     def upper(a: Array, b: Array, a0: Array, b0: Array) -> Array:
         ratio = inverse_quadratic(a, b, a0, b0) if decouple else divide(a, b)
-        return log1p(a0 / b0) + (ratio - a0 / b0) / (1 + a0 / b0)
+        return log1p(a0 / b0) + (ratio - a0 / b0) * (b0 / (a0 + b0))
 
     return _sided(maximize, lower, upper, numerator, denominator, anchor_numerator, anchor_denominator)
 

@@ -10,11 +10,13 @@ from jax import Array
 
 from fpjax.apps import _arguments, _batch, _links, rules
 from fpjax.apps._arguments import Checked
+from fpjax.apps.aoi import _sweeps
 from fpjax.apps.aoi._declaration import APPLICATION
 from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Expression
 from fpjax.model.functions import apply, ratio
 from fpjax.solver.api import read_starts
+from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.solve import solve as solve_problem
@@ -59,6 +61,10 @@ class _Queue:
             ages if power is None else apply(lambda age: age**power, ages, increasing=True)
         )
 
+    def sweeps(self, flat: FlatProblem, options: Options) -> _sweeps.Sweeps:
+        limit = min(_sweeps.MOST_PASSES, options.limit())
+        return _sweeps.Sweeps(flat, self.weights, self.power, options.tolerance(flat.dtype), limit)
+
     def value(self, load: Array) -> Array:
         starved = ((load == 0) & (self.weights > 0)).any()
         return jnp.where(starved, jnp.inf, evaluate(self.objective(load)).sum())
@@ -97,7 +103,14 @@ class _Solve:
         if x0 is not None:
             first = jnp.broadcast_to(x0, first.shape) / queue.service_rate
         others = Starts(None if starts is None else starts / queue.service_rate, self.random, self.seed)
-        problem = Problem(queue.objective, maximize=False, over=_links.SHARES, valid=valid)
+        swept = self.sources <= _sweeps.MOST_SOURCES and jax.default_backend() == "cpu"
+        problem = Problem(
+            queue.objective,
+            maximize=False,
+            over=_links.SHARES,
+            valid=valid,
+            first_stage=queue.sweeps if swept else None,
+        )
         solution = solve_problem(problem, first, first.dtype, self.options, others)
         rates = solution.x * queue.service_rate
         return _batch.report(Result, solution, valid, x=rates, ages=queue.ages(solution.x))

@@ -57,7 +57,7 @@ class _Solve:
             over=network.limits,
             valid=valid,
             rewritten=lambda beams: network.weights * network.textbook_rates(beams),
-            step=partial(_transmit.fp_step, fixed) if options.method == "dual" else None,
+            step=partial(_transmit.fp_step, fixed) if options.method in ("dual", "extrapolated") else None,
             first_stage=lambda flat, _: Reduced(
                 fixed, flat, options.tolerance(network.dtype), options.limit()
             ),

@@ -1,0 +1,251 @@
+"""The maximiser of a small surrogate over a box, by projected Newton steps.
+
+One surrogate is much like the last. So the search begins where the last steps point, and the inverse
+curvature is kept from one surrogate to the next, until the steps that it gives stop shrinking quickly. The
+curvature comes from differences of gradients, which lets one compiled evaluation serve for everything.
+
+A non-negative variable moves along its square root, in which the quadratic transform of a power is a
+parabola.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fpjax.model.layout import cut, join
+from fpjax.model.numerics import floor_of
+from fpjax.model.sets.base import extent
+from fpjax.solver.flat_problem import FlatProblem
+from fpjax.solver.loop import select
+
+MOST_VARIABLES = 128
+MOST_PASSES = 200
+SLOW = 0.25
+"""The curvature is measured anew when a step is over this share of the one before."""
+ROUGH = 0.2
+"""A rough solve ends at a step of this share of its whole move."""
+
+Climb = Callable[[Array], tuple[Array, Array]]
+"""x → the surrogate's value and gradient."""
+
+
+class Anchor(NamedTuple):
+    """The true objective where the surrogate touches it."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    scale: Array
+
+
+class Memory(NamedTuple):
+    """What one solve leaves for the next."""
+
+    response: Array
+    """The inverse curvature, with each row over the size of its coordinate."""
+    worn: Array
+    steps: tuple[Array, Array]
+    """The last two surrogate steps, the newest first, over the size of each coordinate."""
+
+
+class _Search(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    trial: Array
+    shrink: Array
+    """Of the step to `trial`. Zero goes back to x to measure the curvature there."""
+    stride: Array
+    """The relative length of that step."""
+    exact: Array
+    """Whether the curvature was measured at x."""
+    response: Array
+    worn: Array
+    passes: Array
+
+
+def suits(flat: FlatProblem) -> bool:
+    """Whether the problem is small, and has bounds on its coordinates and no other limit."""
+    outlines = [region.outline() for region in flat.region.regions]
+    return flat.layout.size <= MOST_VARIABLES and all(each.exact and each.rows is None for each in outlines)
+
+
+def begin(x: Array) -> Memory:
+    return Memory(jnp.zeros((x.size, x.size), x.dtype), jnp.array(True), (jnp.zeros_like(x),) * 2)
+
+
+def _row(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _gradients(climb: Climb, x: Array, offsets: Array, probe: Array) -> tuple[Array, Array]:
+    """The value at x and a table of gradients: with each coordinate offset in turn if `probe`, and last at
+    x."""
+    order = jnp.arange(x.size, dtype=jnp.int32)
+
+    def visit(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, gradient = climb(jnp.where(order == index, x + offsets, x))
+        return value, lax.dynamic_update_index_in_dim(
+            found[1], gradient, index, 0, allow_negative_indices=False
+        )
+
+    first = jnp.where(probe, jnp.int32(0), jnp.int32(x.size))
+    blank = jnp.zeros((), x.dtype), jnp.zeros((x.size + 1, x.size), x.dtype)
+    return lax.fori_loop(first, jnp.int32(x.size + 1), visit, blank)
+
+
+def _inverse(matrix: Array, least: Array) -> Array:
+    """Of a symmetric matrix, by sweeps. Each pivot is made positive and at least `least`, so the result is
+    positive definite."""
+    order = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def sweep(index: Array, swept: Array) -> Array:
+        row, here = _row(swept, index), order == index
+        pivot = jnp.maximum(jnp.abs(_row(row, index)), _row(least, index))
+        row = jnp.where(here, -1, row) / jnp.sqrt(pivot)
+        return jnp.where(here[:, None] | here[None], 0, swept) - row[:, None] * row[None]
+
+    return -lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), sweep, matrix)
+
+
+@dataclass(frozen=True)
+class Newton:
+    """The solver for the surrogate at one anchor."""
+
+    anchor: Anchor
+    lo: Array
+    hi: Array
+    positive: Any
+    """Where lo ≥ 0."""
+    width: Array
+    """The range of each coordinate, or the size of x where that says more."""
+    tol: float
+    """The relative length of a step after which no other is needed."""
+    negligible: float
+    """The share of the scale below which the gain of moving to zero is left alone."""
+    rough: bool
+    """Whether the answer is only a direction to extrapolate along."""
+
+    @classmethod
+    def at(cls, anchor: Anchor, flat: FlatProblem, tol: float, rough: bool) -> "Newton":
+        region = flat.region
+        outlines = [(each.outline(), size) for each, size in zip(region.regions, region.sizes, strict=True)]
+        lo, hi = (
+            join([jnp.full(size, far, flat.dtype) if o[side] is None else o[side] for o, size in outlines])
+            for side, far in enumerate((-jnp.inf, jnp.inf))
+        )
+        positive, width = True, jnp.where(hi > lo, hi - lo, 1)
+        if not region.sized:
+            positive = lo >= 0
+            blocks = zip(cut(anchor.x, region.sizes), cut(flat.unit, region.sizes), strict=True)
+            around = join([extent(*block) for block in blocks])
+            width = jnp.where(positive & (hi < jnp.inf), width, jnp.minimum(width, around))
+        tols = max(min(10 * tol, 1e-5), flat.eps**0.6), max(min(1e-2 * tol, 1e-8), flat.eps**2)
+        return cls(anchor, lo, hi, positive, width, *tols, rough)
+
+    def _rooted(self, x: Array) -> Array:
+        return x > 0 if self.positive is True else self.positive & (x > 0)
+
+    def _size(self, x: Array) -> Array:
+        return jnp.where(self._rooted(x), x, self.width)
+
+    def _held(self, x: Array, gradient: Array) -> Array:
+        """Coordinates that press on a bound, or have all but reached the lower one on their way there."""
+        weight = jnp.maximum(gradient * (-1 / self.anchor.scale), 1 / self.width)
+        return jnp.where(gradient > 0, x >= self.hi, (x - self.lo) * weight <= self.negligible)
+
+    def _moved(self, x: Array, share: Array) -> Array:
+        """x + share·size to first order. A root never falls below a hundredth of itself."""
+        half = jnp.maximum(0.5 * share, -0.99)
+        along_root = x * (1 + 2 * half + jnp.minimum(half * half, 1.0))
+        return lax.clamp(self.lo, jnp.where(self._rooted(x), along_root, x + share * self.width), self.hi)
+
+    def _response(self, x: Array, offsets: Array, table: Array) -> Array:
+        """The step's share of each coordinate's size, for a unit slope along each."""
+        gradient, eps, eye = table[-1], float(jnp.finfo(x.dtype).eps), np.eye(x.size, dtype=bool)
+        fall, lengths = (gradient[None] - table[:-1]) * jnp.sign(offsets)[:, None], jnp.abs(offsets)
+        # Of the two differences that give an entry, that with the longer offset is the more accurate.
+        curvature = (fall + fall.T) / (lengths[:, None] + lengths[None])
+        slope, falling = jnp.abs(gradient), self._rooted(x) & (gradient < 0)
+        own = lax.slice(fall.ravel(), [0], [fall.size], [x.size + 1]) / lengths
+        own = jnp.abs(own) + jnp.where(falling, 0.5 * slope / x, 0)
+        least = (
+            0.1 * slope / self.width
+            + eps**0.5 * own
+            + floor_of(x.dtype) ** 0.5 * self.anchor.scale / self.width**2
+        )
+        # One that would reach its bound even by itself goes there without regard to the others.
+        room = jnp.where(gradient > 0, self.hi - x, x - self.lo + jnp.where(falling, x, 0) * (self.lo == 0))
+        clear = (own * room > slope) & ~self._held(x, gradient)
+        coupled = jnp.where(clear[:, None] & clear[None], curvature, 0)
+        return _inverse(jnp.where(eye, own[None], coupled), least) / self._size(x)[:, None]
+
+    def _share(self, response: Array, x: Array, gradient: Array) -> Array:
+        """The Newton step over each coordinate's size. A root's curvature changes in inverse proportion to
+        x."""
+        held = self._held(x, gradient)
+        return jnp.where(held, 0, response @ jnp.where(held, 0, gradient))
+
+    def _guess(self, memory: Memory) -> Array:
+        x, gradient = self.anchor.x, self.anchor.gradient
+        if self.rough:
+            return self._moved(x, self._share(memory.response, x, gradient))
+        last, earlier = memory.steps
+        share = jnp.maximum(jnp.where(earlier * last > 0, 2 * last - earlier, last), 0.5 * (last - 1))
+        return jnp.where(self._held(x, gradient), x, lax.clamp(self.lo, x + share * self._size(x), self.hi))
+
+    def maximize(self, climb: Climb, memory: Memory) -> tuple[Array, Memory]:
+        """The surrogate's greatest point."""
+        anchor = self.anchor
+        scale, eps = anchor.scale, float(jnp.finfo(anchor.x.dtype).eps)
+
+        def advance(search: _Search) -> _Search:
+            trial = search.trial
+            offsets = eps**0.4 * self._size(trial)
+            offsets = jnp.where(trial + offsets > self.hi, -offsets, offsets)
+            value, table = _gradients(climb, trial, offsets, search.worn)
+            # Below rounding the value cannot tell; the trapezoid rule on the slopes still can.
+            rise = ((table[-1] + search.gradient) * (trial - search.x)).sum()
+            doubt = jnp.where(rise >= -eps * scale, eps**0.5 * scale, 0)
+            kept = ((value + doubt > search.value) & (jnp.abs(rise) < jnp.inf)) | (search.shrink == 0)
+            # One quotient carries the verdict. XLA would repeat all of it in every array that depends on it.
+            shrink = jnp.where(kept, 1, jnp.where(search.exact, search.shrink, 0)) / jnp.where(kept, 1, 4)
+            kept = shrink == 1
+            x, value, gradient = select(kept, (trial, value, table[-1]), search[:3])
+            renew = kept & search.worn
+            response = lax.cond(renew, lambda: self._response(trial, offsets, table), lambda: search.response)
+
+            trial = self._moved(x, shrink * self._share(response, x, gradient))
+            over_size = 1 / self._size(x)
+            stride, whole = ((jnp.abs(trial - start) * over_size).max() for start in (x, anchor.x))
+            enough = ROUGH * jnp.minimum(whole, 1.0) if self.rough else jnp.minimum(1e-2 * whole, self.tol)
+            slow = stride > SLOW * search.stride
+            lost = kept & search.exact & slow & (rise <= eps * scale) & (stride < 0.1)
+            done = (~(stride > enough + 16 * eps) & (shrink > 0)) | lost
+            return _Search(
+                x,
+                value,
+                gradient,
+                trial,
+                shrink,
+                jnp.where(kept, stride, jnp.inf),
+                jnp.where(kept, renew, search.exact),
+                response,
+                (slow & kept & ~renew) | (shrink == 0),
+                jnp.where(done, MOST_PASSES, search.passes + 1),
+            )
+
+        one = jnp.ones_like(scale)
+        first = _Search(
+            *anchor[:3], self._guess(memory), one, one * jnp.inf, jnp.array(False), *memory[:2], jnp.int32(0)
+        )
+        last = lax.while_loop(lambda search: search.passes < MOST_PASSES, advance, first)
+        x = jnp.where(last.stride <= (ROUGH if self.rough else self.tol), last.trial, last.x)
+        if self.rough:
+            return x, Memory(last.response, last.worn, memory.steps)
+        step = jnp.where(self._rooted(x) == self._rooted(anchor.x), (x - anchor.x) / self._size(anchor.x), 0)
+        return x, Memory(last.response, last.worn, (step, memory.steps[0]))
