@@ -20,7 +20,7 @@ from fpjax.model.sets.choices import Levels
 from fpjax.solver.api import AUTO_STARTS, read_starts
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
-from fpjax.solver.stages import discrete
+from fpjax.solver.stages import discrete, global_search
 from fpjax.solver.starts import Starts
 
 BITS = 1 / math.log(2)
@@ -103,7 +103,8 @@ class Search:
     ) -> Solution:
         """Solve `problem(*receivers)` for the shares, over the box or over the levels."""
         if self.levels is None:
-            return discrete.solve(problem(*receivers), first, first.dtype, self.options, others)
+            local = discrete.solve(problem(*receivers), first, first.dtype, self.options, others)
+            return global_search.prove(problem(*receivers), local, first.dtype, self.options)
 
         def given(product: Array) -> Problem:
             parts = cut(product, [len(each.own) for each in receivers])
@@ -111,7 +112,8 @@ class Search:
 
         coupling = discrete.Coupling(join([each.cross for each in receivers]), given)
         stated = replace(problem(*receivers), over=Levels(np.linspace(0, 1, self.levels)))
-        return discrete.solve(stated, first, first.dtype, self.options, others, coupling, RELAXED_ITERATIONS)
+        local = discrete.solve(stated, first, first.dtype, self.options, others, coupling, RELAXED_ITERATIONS)
+        return global_search.prove(stated, local, first.dtype, self.options)
 
     def starts(
         self,

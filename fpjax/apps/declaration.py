@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fpjax.apps import rules
-from fpjax.solver.method_names import INNER_SOLVERS, METHODS
+from fpjax.solver.method_names import INNER_SOLVERS, MAX_BOXES, METHODS
 
 Settings = dict[str, Any]
 
@@ -143,6 +143,15 @@ OPTIONS = (
     ),
 )
 """What every `solve` takes beside its inputs. The solver checks them, and no file gives them."""
+PROOF = (
+    option(
+        "gap", Unit.NUMBER, "Search until the global optimum is proved to be within this of the value.", None
+    ),
+    option(
+        "max_boxes", Unit.COUNT, f"That search's budget.  [default: {MAX_BOXES:,}]", None, caption="box limit"
+    ),
+)
+"""The further options of an application that is `provable`."""
 BASELINES = option("baselines", Unit.SWITCH, "Compute the baselines too.", True)
 
 
@@ -206,11 +215,12 @@ class Application:
         module: where `solve` and the baselines are.
         label: what the value is, with its unit.
         labels: {(an input that changes what the value is, one of its choices): the label then}.
-        inputs: the keywords of `solve` but for the `OPTIONS`. If the first is an array, a file may give it
+        inputs: the keywords of `solve` but for the `options`. If the first is an array, a file may give it
             and all the others.
         example: flags for `fpjax solve` to use if it is given neither a file nor the first input.
         also: {another field of the result with one number a draw: its caption}.
         in_watts: {an `also` that needs the powers to have a unit: the value's multiple, for powers in mW}.
+        provable: whether `solve` takes `gap`, and then returns an upper `bound`.
         plot: what `--plot` shows, and (axes, one draw's result fields, its keywords) → None to draw it.
     """
 
@@ -228,6 +238,7 @@ class Application:
     in_watts: Mapping[str, float] = field(default_factory=dict)
     plot: tuple[str, Callable[[Any, dict[str, Any], dict[str, Any]], None]] | None = None
     cvxpy: CvxpyLoop | None = None
+    provable: bool = False
 
     def function(self, name: str) -> Callable[..., Any]:
         """`solve` or a baseline. This is where JAX is imported."""
@@ -248,10 +259,16 @@ class Application:
         """The array around which a file is read; None if the application takes no file."""
         return None if self.inputs[0].fixed else self.inputs[0]
 
+    @property
+    def options(self) -> tuple[Input, ...]:
+        return OPTIONS + PROOF * self.provable
+
     def settings(self) -> dict[str, Input]:
         """What a sweep can set or vary."""
-        every = (*self.simulation.settings, *self.inputs, *OPTIONS, BASELINES)
-        sizes_first = sorted(every, key=lambda each: not (each.unit is Unit.COUNT and each not in OPTIONS))
+        every = (*self.simulation.settings, *self.inputs, *self.options, BASELINES)
+        sizes_first = sorted(
+            every, key=lambda each: not (each.unit is Unit.COUNT and each not in self.options)
+        )
         return {each.name: each for each in sizes_first if each.swept}
 
     def sizes(self, keywords: Mapping[str, Any]) -> dict[str, int]:

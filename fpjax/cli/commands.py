@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from fpjax.apps.catalogue import applications
-from fpjax.apps.declaration import BASELINES, OPTIONS, REQUIRED, Application, ByChannel, Input
+from fpjax.apps.declaration import BASELINES, REQUIRED, Application, ByChannel, Input
 from fpjax.cli import cache, flags, values, wording
 from fpjax.experiments.paper import FIGURES
 from fpjax.experiments.sweeps.experiment import unknown
@@ -68,7 +68,7 @@ class _Applications(click.Group):
 def _solve(application: Application) -> click.Command:
     main, text = application.main, application.summary
     typed = [each for each in application.inputs if flags.has_flag(application, each)]
-    params: list[Any] = [flags.flag(each, each.default) for each in (*typed, *OPTIONS)]
+    params: list[Any] = [flags.flag(each, each.default) for each in (*typed, *application.options)]
     params += [
         flags.sweep_flag(),
         flags.flag(BASELINES, None),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import click
 import numpy as np
 
-from fpjax.apps.declaration import OPTIONS, REQUIRED, Application, Unit
+from fpjax.apps.declaration import REQUIRED, Application, Unit
 from fpjax.cli import flags, values
 from fpjax.cli.printing import say
 from fpjax.files import FileError, Inputs, TextOptions, list_variables, read_inputs
@@ -96,7 +96,9 @@ def gather(
 ) -> Gathered:
     layout = flags.given(parameters)
     typed = {
-        each.name: layout.pop(each.name) for each in (*application.inputs, *OPTIONS) if each.name in layout
+        each.name: layout.pop(each.name)
+        for each in (*application.inputs, *application.options)
+        if each.name in layout
     }
     if both := [name for name in grid if name in typed]:
         raise click.UsageError(f"{flag(both[0])} is both fixed and swept. Remove one of the two.")

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from fpjax.apps.declaration import Application
+from fpjax.cli import proofs
 from fpjax.cli.printing import say, show_rows
 from fpjax.cli.values import written
-from fpjax.experiments.sweeps.applications import answer
+from fpjax.experiments.sweeps.applications import answer, proved
 from fpjax.experiments.sweeps.given import of_constraints
 from fpjax.experiments.sweeps.result import explain
 from fpjax.experiments.sweeps.statistics import summarise
@@ -31,6 +32,8 @@ def fields(application: Application, result: Any, unit: str | None) -> tuple[Fie
     for name in ("multipliers", "violations"):
         del found[name]
         found |= of_constraints(result, name)
+    if "bound" in found:
+        found["proved"] = proved(result)
     if "history" in found:
         found["history"] = result.history[..., : result.iterations.max(initial=0) + 1]
     if unit == "mW":
@@ -44,7 +47,9 @@ def summary(found: Fields) -> dict[str, Any]:
         "mean": summarise(found["value"]).mean,
         "converged_fraction": found["converged"].sum() / max(1, found["converged"].size),
         "statuses": Counter(np.ravel(found["status"]).tolist()),
-    }
+    } | (
+        {"proved_fraction": found["proved"].sum() / max(1, found["proved"].size)} if "proved" in found else {}
+    )
 
 
 def show(
@@ -82,6 +87,9 @@ def show_missed(application: Application, found: Fields, keywords: dict[str, Any
 def _show_one(application: Application, label: str, found: Fields, unit: str | None) -> None:
     one = {name: np.ravel(each) for name, each in found.items() if not isinstance(each, list)}
     say(f"{label}: {written(one['value'][0], 9)}")
+    if "bound" in one:
+        verdict = "proved" if one["proved"][0] else "not proved"
+        say(f"upper bound: {written(one['bound'][0], 9)}, {verdict} within the gap")
     for name in (name for name in application.also if name in one):
         say(f"{application.also[name]}: {written(one[name][0], 9)}")
     status, iterations, residual = (one[name][0] for name in ("status", "iterations", "residual"))
@@ -101,13 +109,13 @@ def _show_one(application: Application, label: str, found: Fields, unit: str | N
 def _show_batch(application: Application, label: str, found: Fields) -> None:
     draws = found["value"].size
     say(f"{label}: {draws:,} draws, of which {found['converged'].sum():,} converged\n")
-    rows = []
-    for name in (name for name in ("value", *application.also) if name in found):
+    rows, captions = [], {"value": "optimised", "bound": "upper bound", **application.also}
+    for name in (name for name in captions if name in found):
         each = summarise(found[name])
         half = f"±{each.interval()[1] - each.mean:.2g}"
         rows.append(
             (
-                application.also.get(name, "optimised"),
+                captions[name],
                 each.mean,
                 half,
                 *(float(f"{each.percentile(p):.4g}") for p in (5, 50, 95)),
@@ -116,8 +124,11 @@ def _show_batch(application: Application, label: str, found: Fields) -> None:
     show_rows(("output", "mean", "95% CI", "5%", "50%", "95%"), rows)
     if dropped := np.sum(~np.isfinite(found["value"])):
         say(f"{dropped:,} without a usable answer are left out.")
+    if "proved" in found:
+        say(proofs.tally(int(found["proved"].sum()), draws))
     say("")
-    columns = [np.ravel(found[name])[:_MOST_DRAWS] for name in ("value", "iterations", "status")]
-    show_rows(("draw", "value", "iterations", "status"), zip(range(draws), *columns, strict=False))
+    names = [name for name in ("value", "bound", "iterations", "status") if name in found]
+    columns = [np.ravel(found[name])[:_MOST_DRAWS] for name in names]
+    show_rows(("draw", *names), zip(range(draws), *columns, strict=False))
     more = f"... {draws - _MOST_DRAWS:,} more. " * (draws > _MOST_DRAWS)
     say(f"{more}--out FILE or --json gives every draw's solution.")

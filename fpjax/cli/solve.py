@@ -1,5 +1,8 @@
 """`fpjax solve`: one application on the user's own channels, once or at each point of a grid."""
 
+import math
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,7 +11,7 @@ import jax
 import numpy as np
 
 from fpjax.apps.declaration import Application
-from fpjax.cli import flags, results, summaries
+from fpjax.cli import flags, proofs, results, summaries
 from fpjax.cli.gathering import Gathered, gather
 from fpjax.cli.printing import NoAnswer, announce_comparison, say, show_comparison
 from fpjax.cli.wording import in_flags
@@ -69,6 +72,18 @@ def _solved(application: Application, problem: Gathered, keywords: dict[str, Any
         raise
 
 
+def _watched(
+    application: Application, problem: Gathered, keywords: dict[str, Any], report: Callable[[int], object]
+) -> Any:
+    """`_solved`. A search for the global optimum reports the draws done as it goes."""
+    solve = partial(_solved, application, problem)
+    return (
+        solve(keywords)
+        if keywords.get("gap") is None
+        else proofs.in_pieces(application, keywords, solve, report)
+    )
+
+
 def _compared(application: Application, keywords: dict[str, Any], batch: tuple[int, ...], draws: int) -> Any:
     announce_comparison(comparable(application.name, keywords).steps)
     return with_cvxpy(application, keywords, batch, draws)
@@ -77,7 +92,11 @@ def _compared(application: Application, keywords: dict[str, Any], batch: tuple[i
 def _once(application: Application, problem: Gathered, wanted: _Wanted) -> None:
     as_json, out, picture, baselines, compared = wanted
     keywords, unit = problem.keywords, problem.unit
-    result = _solved(application, problem, keywords)
+    draws = math.prod(proofs.batch_shape(application, keywords))
+    with reporter(keywords.get("gap") is not None, given.given_scenario(application, {}, {}, unit)) as report:
+        report(0, draws)
+        result = _watched(application, problem, keywords, lambda done: report(done, draws))
+        report(draws, draws)
     fields, causes = results.fields(application, result, unit)
     batch = fields["value"].shape
     if out is not None:
@@ -117,11 +136,18 @@ def _once(application: Application, problem: Gathered, wanted: _Wanted) -> None:
 def _swept(application: Application, problem: Gathered, wanted: _Wanted) -> None:
     as_json, out, picture, baselines, compared = wanted
     scenario = given.given_scenario(application, problem.keywords, problem.grid, problem.unit)
-    points, drawn, comparisons = scenario.points(), [], []
+    points, comparisons = scenario.points(), []
+    drawn: list[Any] = []
+    draws = math.prod(proofs.batch_shape(application, problem.keywords))
     with reporter(True, scenario) as report:
         for point in points:
             keywords = problem.keywords | point
-            result = _solved(application, problem, keywords)
+            result = _watched(
+                application,
+                problem,
+                keywords,
+                lambda done: report(len(drawn) * draws + done, len(points) * draws),
+            )
             drawn.append(given.draws_of(application, keywords, result, baselines))
             report(len(drawn) * result.value.size, len(points) * result.value.size)
     summary = given.summarised(scenario, drawn)

@@ -6,7 +6,7 @@ from typing import Any
 
 from fpjax import experiments
 from fpjax.apps.declaration import Application
-from fpjax.cli import printing
+from fpjax.cli import printing, proofs
 from fpjax.cli.flags import Picture
 from fpjax.cli.printing import NoAnswer, say
 from fpjax.cli.values import written
@@ -34,6 +34,9 @@ def show(
     remarks = [*result.notes(), *map(in_flags, result.causes())]
     if "clipped" in result.scenario.captions:
         remarks.insert(0, "Clipped: the same powers, with each link's rate taken as max(rate, 0).")
+    if application is not None and (shares := [p["proved"] for p in result.points if "proved" in p.outputs]):
+        proved = sum(round(share.mean * share.count) for share in shares)
+        remarks.insert(0, proofs.tally(proved, sum(share.count for share in shares)))
     if application is not None:
         asked, baselines = (
             {**arrays, **settings, **result.scenario.grid},
@@ -59,10 +62,11 @@ def show_json(
         points.append(
             outputs.pop("value")
             | {"converged_fraction": point.converged_fraction, "statuses": point.statuses, "outputs": outputs}
+            | ({"proved_fraction": outputs["proved"]["mean"]} if "proved" in outputs else {})
             | ({"swept": point.swept} if scenario.grid else {})
             | ({"comparison": comparisons[index]} if comparisons else {})
         )
-    columns = {name: [point[name] for point in points] for name in points[0]}
+    columns = {name: [point.get(name) for point in points] for name in points[0]}
     head = {"app": scenario.app, "label": scenario.label, "draws": scenario.draws, "seed": scenario.seed}
     head |= {"earlier_starts_draws": result.earlier_starts} if result.earlier_starts else {}
     say(to_json(head | (columns if scenario.grid else points[0]) | {"settings": settings, **more}))

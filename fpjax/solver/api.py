@@ -14,6 +14,7 @@ from fpjax.solver.call import Function
 from fpjax.solver.problem import Options, Problem
 from fpjax.solver.solution import Solution
 from fpjax.solver.stages.discrete import solve
+from fpjax.solver.stages.global_search import check_sets, prove
 from fpjax.solver.starts import Starts
 
 AUTO_STARTS = 16
@@ -68,7 +69,8 @@ class _Solve:
 
     def __call__(self, problem: Problem, x0: Any, dtype: Any, extra: tuple[Any, Any]) -> Solution:
         points, seed = extra
-        return solve(problem, x0, dtype, self.options, Starts(points, self.random, seed))
+        local = solve(problem, x0, dtype, self.options, Starts(points, self.random, seed))
+        return prove(problem, local, dtype, self.options)
 
 
 def _call(
@@ -94,6 +96,8 @@ def _call(
                 f"args holds a {type(leaf).__name__}, which JAX cannot look into; use a dict, a tuple or a "
                 "NamedTuple of arrays, or register the class with jax.tree_util.register_dataclass."
             )
+    if options.gap is not None:
+        check_sets(over)
     dtype = real_dtype(x0, args)
 
     def work(x: Any) -> _Solve:
@@ -120,6 +124,8 @@ def maximize(
     tol: float | None = None,
     max_iter: int | None = None,
     history: bool = False,
+    gap: float | None = None,
+    max_boxes: int | None = None,
 ) -> Solution:
     """Find a stationary point of `fn(x, args)`, never lowering it on the way.
 
@@ -141,13 +147,16 @@ def maximize(
         tol: the residual at which to stop; 1e-6 in float64 and 1e-4 in float32.
         max_iter: 5000 for "accelerated", and 1000 for the others.
         history: whether to record the objective at each iteration.
+        gap: search until the global optimum is proved to be within this much of `value`, and return that
+            `bound`. It needs a `Box` or `Levels`, affine numerators and denominators, and few variables.
+        max_boxes: the search's budget, 2 million. A draw that uses it up is "unproved", with a valid bound.
 
     >>> import jax.numpy as jnp, fpjax as fp
     >>> solution = fp.maximize(lambda x, _: fp.ratio(jnp.sqrt(x), jnp.exp(x)), 2.0, over=fp.Box(0.0))
     >>> print(solution.status, round(float(solution.x), 3))
     converged 0.5
     """
-    options = Options(method, inner, tol, max_iter, history)
+    options = Options(method, inner, tol, max_iter, history, gap, max_boxes)
     return _call(True, fn, x0, args, over, subject_to, starts, seed, options)
 
 
@@ -165,9 +174,11 @@ def minimize(
     tol: float | None = None,
     max_iter: int | None = None,
     history: bool = False,
+    gap: float | None = None,
+    max_boxes: int | None = None,
 ) -> Solution:
     """Find a stationary point of `fn(x, args)`, never raising it on the way. See `maximize`."""
-    options = Options(method, inner, tol, max_iter, history)
+    options = Options(method, inner, tol, max_iter, history, gap, max_boxes)
     return _call(False, fn, x0, args, over, subject_to, starts, seed, options)
 
 

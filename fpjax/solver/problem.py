@@ -1,5 +1,6 @@
 """A problem and the options of a solve, apart from the algorithm and the start."""
 
+import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from fpjax.solver.method_names import INNER_SOLVERS, METHODS
+from fpjax.solver.method_names import INNER_SOLVERS, MAX_BOXES, METHODS
 from fpjax.solver.own_inner import OwnInner, keyed
 
 
@@ -45,6 +46,8 @@ class Options:
     tol: float | None = None
     max_iter: int | None = None
     history: bool = False
+    gap: float | None = None
+    max_boxes: int | None = None
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
@@ -65,6 +68,12 @@ class Options:
             isinstance(self.max_iter, numbers.Integral) and self.max_iter >= 0
         ):
             raise ValueError(f"max_iter must be a Python integer, at least 0; got {self.max_iter!r}.")
+        if self.gap is not None and not (isinstance(self.gap, numbers.Real) and 0 < self.gap < math.inf):
+            raise ValueError(f"gap must be a Python number above 0, in the value's unit; got {self.gap!r}.")
+        if self.max_boxes is not None and not (
+            isinstance(self.max_boxes, numbers.Real) and 1 <= self.max_boxes <= 1e10
+        ):
+            raise ValueError(f"max_boxes must be a Python number from 1 to 1e10; got {self.max_boxes!r}.")
 
     def __hash__(self) -> int:
         return hash((self.method, type(self.inner), self.tol, self.max_iter, self.history))
@@ -73,6 +82,9 @@ class Options:
         if self.tol is not None:
             return float(self.tol)
         return 1e-6 if jnp.dtype(dtype) == jnp.float64 else 1e-4
+
+    def boxes(self) -> int:
+        return int(self.max_boxes or MAX_BOXES)
 
     def limit(self) -> int:
         if self.max_iter is not None:

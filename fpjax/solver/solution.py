@@ -9,7 +9,9 @@ from jax import Array
 
 from fpjax.runtime.tracing import is_traced
 
-RUNNING, CONVERGED, MAX_ITER, STALLED, NON_FINITE, INFEASIBLE, INVALID_INPUT, DISCRETE = range(-1, 7)
+RUNNING, CONVERGED, MAX_ITER, STALLED, NON_FINITE, INFEASIBLE, INVALID_INPUT, DISCRETE, UNPROVED = range(
+    -1, 8
+)
 
 _MESSAGES = {
     "converged": "The point is feasible and stationary to within tol.",
@@ -34,6 +36,10 @@ _MESSAGES = {
         "The function of fp.Projection rounds or selects, so no small step can change its choice, and x may "
         "be far from the best. Use a discrete set: fp.Levels, fp.Phases(levels) or fp.Assignment."
     ),
+    "unproved": (
+        "The search ended before the global optimum was proved to be within gap of the value. It still lies "
+        "between value and bound. Use a wider gap, or raise max_boxes."
+    ),
 }
 _NAMES = tuple(_MESSAGES)
 
@@ -48,7 +54,7 @@ class Status:
     """Why each solve ended. It compares with names, also under `jit`: `solution.status == "infeasible"`.
 
     The names, in the order of their integer `code`, are "converged", "max_iter", "stalled",
-    "non_finite", "infeasible", "invalid_input" and "discrete".
+    "non_finite", "infeasible", "invalid_input", "discrete" and "unproved".
     """
 
     def __init__(self, code: Any) -> None:
@@ -119,7 +125,8 @@ class Solution:
     Attributes:
         x: the point, shaped like `x0`. It lies in the set `over` whatever the status.
         value: the objective at x; NaN for "non_finite" and "invalid_input".
-        converged: whether x meets the constraints and `residual` is at most `tol`.
+        converged: whether x meets the constraints and `residual` is at most `tol`; with `gap=`, also
+            whether `bound` is within it of `value`.
         status: why the solve ended.
         iterations: steps taken from the start that won.
         residual: the scale-free stationarity residual of the true problem at x.
@@ -128,6 +135,7 @@ class Solution:
         multipliers: for each constraint of `subject_to`, how much the objective improves per unit by
             which the constraint is relaxed; for an equality, per unit by which its right side rises.
         violations: for each constraint, by how much each element is missed at x, in its own unit.
+        bound: with `gap=`, a value that no feasible point beats. Otherwise None.
     """
 
     x: Any
@@ -139,3 +147,4 @@ class Solution:
     history: Array | None
     multipliers: tuple[Array, ...]
     violations: tuple[Array, ...] = field(default=(), kw_only=True)
+    bound: Array | None = field(default=None, kw_only=True)

@@ -43,7 +43,7 @@ def constraints_of(returned: Any) -> tuple[Constraint, ...]:
     return tuple(listed)
 
 
-def _model(problem: Problem, objective: Callable[[Any], Any], layout: Layout) -> Model:
+def flat_model(problem: Problem, objective: Callable[[Any], Any], layout: Layout) -> Model:
     def model(point: Array) -> tuple[Expression, tuple[Constraint, ...]]:
         x = layout.unflatten(point)
         expression = as_expression(objective(x))
@@ -61,7 +61,7 @@ def flatten_problem(problem: Problem, x0: Any, dtype: Any) -> tuple[FlatProblem,
     region = bind(problem.over, x0, dtype)
     x = layout.flatten(x0)
     x = region.project(x, jnp.ones_like(x))
-    return FlatProblem(_model(problem, problem.objective, layout), region, layout, x), x
+    return FlatProblem(flat_model(problem, problem.objective, layout), region, layout, x), x
 
 
 def _minorize(problem: Problem, flat: FlatProblem, options: Options) -> Stage:
@@ -74,7 +74,7 @@ def _minorize(problem: Problem, flat: FlatProblem, options: Options) -> Stage:
         def closed_form(x: Array) -> Array:
             return flat.region.project(layout.flatten(step(layout.unflatten(x))), jnp.ones_like(x))
 
-    model = _model(problem, problem.rewritten or problem.objective, layout)
+    model = flat_model(problem, problem.rewritten or problem.objective, layout)
     tol = options.tolerance(flat.dtype)
     extrapolated = method == "extrapolated"
     surrogates = minorize.Surrogates(

@@ -12,7 +12,7 @@ from apps import toy_application
 from click.testing import CliRunner
 
 from fpjax.apps import _arguments, catalogue, channels, rules
-from fpjax.apps.declaration import OPTIONS, Input, Unit, option
+from fpjax.apps.declaration import Input, Unit, option
 from fpjax.cli import main
 from fpjax.experiments import load_draws, sweep
 from fpjax.files import FileError, read_inputs
@@ -46,7 +46,10 @@ def test_solve_has_the_declared_keywords_and_defaults(app):
     if parameters.pop("options", None):  # sum_rate hands them on.
         passed_on = inspect.signature(APPLICATIONS["secrecy"].function("solve")).parameters
         parameters = {name: each for name, each in passed_on.items() if "eve_" not in name} | parameters
-    declared = {each.name: None if each.unless else each.default for each in (*application.inputs, *OPTIONS)}
+    declared = {
+        each.name: None if each.unless else each.default
+        for each in (*application.inputs, *application.options)
+    }
     # A start made of beams or waveforms is for the library alone.
     assert {name: each.default for name, each in parameters.items()} == {"x0": None} | declared
 

@@ -145,6 +145,8 @@ def solve(
     tol: float | None = None,
     max_iter: int | None = None,
     history: bool = False,
+    gap: float | None = None,
+    max_boxes: int | None = None,
 ) -> Result:
     """Maximise the energy efficiency. Leading axes of any argument are a batch.
 
@@ -171,7 +173,7 @@ def solve(
     if metric == "min" and levels is None and isinstance(starts, str) and starts == "auto":
         starts = 1
     search, arrays = _links.read_search(
-        arguments, starts, seed, Options(method, inner, tol, max_iter, history)
+        arguments, starts, seed, Options(method, inner, tol, max_iter, history, gap, max_boxes)
     )
     return _batch.run(_Solve(metric, search), arrays)
 

@@ -40,6 +40,7 @@ APPLICATION = Application(
     summary="Power control for energy efficiency.",
     label="energy efficiency (bit/s/Hz per mW)",
     inputs=(links.GAIN, links.NOISE, links.P_MAX, *_OWN, *links.OPTIONAL),
+    provable=True,
     table=Table("link", {"x": "power", "rates": "rate", "efficiencies": "efficiency"}),
     also={"bits_per_joule": "in bit/J/Hz"},
     in_watts={"bits_per_joule": 1000},

@@ -182,6 +182,8 @@ def solve(
     tol: float | None = None,
     max_iter: int | None = None,
     history: bool = False,
+    gap: float | None = None,
+    max_boxes: int | None = None,
 ) -> Result:
     """Maximise the weighted sum of secrecy rates. Leading axes of any argument are a batch.
 
@@ -208,7 +210,7 @@ def solve(
     """
     arguments = _read(locals())
     search, arrays = _links.read_search(
-        arguments, starts, seed, Options(method, inner, tol, max_iter, history)
+        arguments, starts, seed, Options(method, inner, tol, max_iter, history, gap, max_boxes)
     )
     return _batch.run(_Solve(search), arrays)
 

@@ -33,6 +33,7 @@ APPLICATION = Application(
     summary="Power control for the sum of secrecy rates.",
     label="sum secrecy rate (bit/s/Hz)",
     inputs=(links.GAIN, _EVE_GAIN, links.NOISE, _EVE_NOISE, links.P_MAX, *links.OPTIONAL),
+    provable=True,
     table=Table("link", {"x": "power", "rates": "secrecy rate", "clipped_rates": "clipped"}),
     also={"clipped_value": "clipped at zero for each link"},
     simulation=Simulation(

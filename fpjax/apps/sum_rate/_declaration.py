@@ -9,6 +9,7 @@ APPLICATION = Application(
     summary="Power control for the weighted sum rate.",
     label="sum rate (bit/s/Hz)",
     inputs=(links.GAIN, links.NOISE, links.P_MAX, *links.OPTIONAL),
+    provable=True,
     table=Table("link", {"x": "power", "rates": "rate"}),
     simulation=Simulation(
         links.SETTINGS,

@@ -12,7 +12,7 @@ from jax import Array
 
 from fpjax.apps import _arguments, _channel_settings
 from fpjax.apps.catalogue import applications
-from fpjax.apps.declaration import OPTIONS, REQUIRED, Application, ByChannel, Settings, Unit
+from fpjax.apps.declaration import REQUIRED, Application, ByChannel, Settings, Unit
 from fpjax.apps.rules import FINITE
 from fpjax.experiments.sweeps.experiment import Experiment, SweepError, arguments, unknown
 
@@ -69,7 +69,11 @@ class Simulated:
     def keywords(self, draws: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
         """The arguments of `solve` for a batch of draws."""
         application, settings = self.application, self.filled(settings)
-        taken = {each.name: settings[each.name] for each in (*application.inputs, *OPTIONS) if each.swept}
+        taken = {
+            each.name: settings[each.name]
+            for each in (*application.inputs, *application.options)
+            if each.swept
+        }
         return taken | dict(draws) | application.simulation.constants(settings)
 
     def evaluate(self, draws: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
@@ -93,6 +97,8 @@ def outputs(
     found |= {name: field for name, field in kept.items() if field is not None}
     if clipped:
         found["clipped"] = answer(result, _CLIPPED)
+    if result.bound is not None:
+        found |= {"bound": result.bound, "proved": proved(result)}
     problem = {each.name: keywords[each.name] for each in application.inputs if each.name in keywords}
     for name in application.simulation.baselines_for(keywords) if baselines else ():
         function = application.function(name)
@@ -114,6 +120,8 @@ def as_experiment(application: Application) -> Experiment:
         captions[name] = caption
         if _CLIPPED in application.also:
             captions["clipped" if name == "value" else f"{name}_clipped"] = "  clipped at zero"
+        if name == "value" and application.provable:
+            captions |= {"bound": "upper bound", "proved": "share proved"}
     for name, each in application.settings().items():
         # None leaves a value to the kind of channel, which may itself be swept.
         usual = None if isinstance(each.usual, ByChannel) else each.usual
@@ -146,6 +154,12 @@ def label_of(experiment: Experiment, settings: Mapping[str, Any]) -> str:
     if isinstance(simulated, Simulated) and experiment.label == simulated.application.label:
         return simulated.application.label_for(settings)
     return experiment.label
+
+
+def proved(result: Any) -> Array:
+    """Whether a maximum is within the gap of its bound, or it is proved that no point is feasible."""
+    feasible = (result.status != "infeasible") & (result.status != "unproved")
+    return (feasible & (result.bound < np.inf)) | (result.bound == -np.inf)
 
 
 def answer(result: Any, field: str = "value") -> Array:

@@ -1,0 +1,70 @@
+"""Arithmetic on many boxes at once.
+
+An array has the axes of its elements, then one for the coordinates, and last one for the boxes. Either of
+those two may have length one, and reductions keep them.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fpjax.runtime.single_kernel import LARGEST_REDUCTION
+
+MOST_PARTS = 8
+
+
+def _reduced(whole: Callable[..., Array], pair: Callable[..., Array], array: Array, axis: int) -> Array:
+    """The reduction, in parts if that keeps each small enough for one kernel."""
+    length = array.shape[axis]
+    step = LARGEST_REDUCTION * length // max(array.size, 1)
+    if not step < length <= MOST_PARTS * step:
+        return whole(array, axis, keepdims=True)
+    parts = jnp.split(array, list(range(step, length, step)), axis)
+    return reduce(pair, [whole(part, axis, keepdims=True) for part in parts])
+
+
+def sums(array: Array, axis: int = -2) -> Array:
+    return _reduced(partial(jnp.sum, dtype=array.dtype), jnp.add, array, axis)
+
+
+def least(array: Array, axis: int = -2) -> Array:
+    return _reduced(jnp.min, jnp.minimum, array, axis)
+
+
+def greatest(array: Array, axis: int = -2) -> Array:
+    return _reduced(jnp.max, jnp.maximum, array, axis)
+
+
+def listed(array: Array, shape: tuple[int, ...] | None = None) -> Array:
+    """The array with all elements, of which there are `shape`, on one axis."""
+    shape = array.shape[:-2] if shape is None else shape
+    return jnp.broadcast_to(array, shape + array.shape[-2:]).reshape(math.prod(shape), *array.shape[-2:])
+
+
+def total(array: Array, shape: tuple[int, ...] | None = None) -> Array:
+    """The sum over the elements."""
+    return sums(listed(array, shape), 0)[0]
+
+
+def times(weight: Array, value: Array) -> Array:
+    """The product, in which a weight of zero outweighs infinity."""
+    return jnp.where(weight == 0, 0, weight * value)
+
+
+def stored(*arrays: Array) -> Any:
+    """The arrays, computed once and put in memory.
+
+    XLA would repeat their arithmetic inside each reduction that reads them, and without vectors, which makes
+    a pass four times as long. It fuses through `optimization_barrier`, but not through a loop, even idle.
+    """
+    if jax.default_backend() != "cpu":
+        return arrays
+    never = lax.optimization_barrier(jnp.array(False))
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (~c[0], jax.tree.map(jnp.negative, c[1])), (never, arrays)
+    )[1]
