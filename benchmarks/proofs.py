@@ -1,8 +1,8 @@
 """Proofs of the global optimum to 0.01 bit, on one core: beside SCIP, and as the network grows.
 
-    python -m benchmarks.proofs scip cells published sizes
+    python -m benchmarks.proofs scip cells published efficiency sizes
 
-"published" needs FPJAX_TEST_DATA; see docs/development.md. Times are CPU seconds, without compiling.
+"published" and "efficiency" need FPJAX_TEST_DATA (docs/development.md). Times are CPU time, less compiling.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from benchmarks import workloads
-from fpjax.apps import channels, secrecy, sum_rate
+from fpjax.apps import channels, energy, secrecy, sum_rate
 
 GAP = 0.01
 SCIP_SECONDS = 20.0
@@ -95,6 +95,16 @@ def published(draws: int = 50) -> list[Row]:
     return rows
 
 
+def efficiency(draws: int = 50) -> list[Row]:
+    with np.load(Path(os.environ["FPJAX_TEST_DATA"]) / "global_optima.npz") as data:
+        gain, optimum = data["channels"][:draws, :10, :10], data["gee_opt_K10"][:draws]
+    powers = {"noise": 1, "p_max": 1, "circuit_power": 1, "inefficiency": 15}
+    row, result = _timed("global_optima.npz, efficiency, 10 links", energy.solve, gain, **powers)
+    if (result.bound < optimum).any():
+        raise AssertionError("A bound is below the published efficiency.")
+    return [row]
+
+
 def sizes(draws: int = 20) -> list[Row]:
     rows = []
     for links in (5, 8, 10, 12, 15):
@@ -114,7 +124,7 @@ def markdown(rows: list[Row]) -> str:
 
 def main() -> None:
     parts: dict[str, Callable[..., list[Row]]] = {
-        each.__name__: each for each in (scip, cells, published, sizes)
+        each.__name__: each for each in (scip, cells, published, efficiency, sizes)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=list(parts))
