@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
-from fpjax.runtime.batch_last import CALLS
+from fpjax.runtime.graph import CALLS
 from fpjax.runtime.program import Bind
 
 _CALLS = CALLS | {"custom_vjp_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
