@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.runtime import batched_loop, compiler
+from fpjax.runtime import batched_loop
 from fpjax.solver.stages.global_search import rays, terms, verdict
 from fpjax.solver.stages.global_search.domain import Domain
 from fpjax.solver.stages.global_search.lanes import greatest, sums
@@ -59,7 +59,6 @@ class Search:
 
     def run(self, wanted: Array, value: Array, t: Array) -> Found:
         """Search from a feasible point, or from a value of −∞."""
-        compiler.note("repeated")  # Even one draw is worth optimised code.
         loop = batched_loop.Loop(self._start, self._step, self._finish, in_turn=True)
         head = jnp.stack([wanted.astype(self.dtype), jnp.zeros_like(value), value, value])
         record, _ = batched_loop.run(loop, jnp.concatenate([head, t]), t[:0])
