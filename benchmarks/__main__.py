@@ -51,10 +51,12 @@ def _options(arguments: list[str] | None) -> argparse.Namespace:
     compare.add_arguments(parser)
     speed_models.add_arguments(parser)
     options = parser.parse_args(arguments)
+    possible = [name for name, section in SECTIONS.items() if options.release or not section.needs_release]
     if options.sections is None:
-        options.sections = [name for name in SECTIONS if name != "release" or options.release]
-    if "release" in options.sections and not options.release:
-        parser.error("the section release needs --release FOLDER, a checkout to compare with")
+        options.sections = possible
+    for name in options.sections:
+        if name not in possible:
+            parser.error(f"the section {name} needs --release FOLDER, a checkout to compare with")
     if options.docs and not options.docs.is_file():
         parser.error(f"--docs needs a page that exists; got {options.docs}")
     options.long_repeats = max(options.repeats - 1, 1)
@@ -74,8 +76,9 @@ def _measure(name: str, options: argparse.Namespace, machine: str) -> None:
 
 def _text(name: str, saved: dict[str, Any], plots: dict[str, str], folder: str) -> str:
     capped = f" A trial run, on at most {saved['cap']:,} draws." if saved["cap"] else ""
+    command = f"python -m benchmarks --sections {name} --repeats {saved['repeats']}"
     origin = textwrap.fill(
-        f"Measured with `--repeats {saved['repeats']}` on {saved['machine']}.{capped}", 115
+        f"Measured by `{command}` on {saved['machine']}.{capped}", 115, break_on_hyphens=False
     )
     images = [f"![{description}]({folder}{file})" for file, description in plots.items()]
     return "\n\n".join(

@@ -38,7 +38,7 @@ class Entrant:
             self._options |= width
             self._draws = min(2 * width["width"] if width else 1, work.draws)
         else:
-            self._draws = work.draws if key == "fpjax" else math.ceil(work.draws / 1000)
+            self._draws = work.draws if key == "fpjax" else min(max(work.draws // 1000, 32), work.draws)
             first = self._price()
         price = self._price()
         if key not in PEERS:
@@ -49,8 +49,6 @@ class Entrant:
         enough = min(math.ceil(FEWEST_DRAWS / repeats), work.draws)
         if self._draws < enough and not limit and price * FEWEST_DRAWS < QUALITY_SECONDS:
             self._draws = enough
-            if key not in PEERS:
-                self._price()  # A new batch size may compile.
         self._megabytes = peak_megabytes()
 
     def _price(self) -> float:
@@ -140,7 +138,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _left_out(name: str) -> set[str]:
     """The rows that only `--full` has: they are slow to compile, and repeat what other cases show."""
-    rows = set() if name == "secure-5" else {"jaxopt"} if name in _SIZES else {"jaxopt", ALL_CORES}
+    usual = {"jaxopt": ["secure-5"], "extrapolated": ["secure-5", "secure-20"], ALL_CORES: list(_SIZES)}
+    rows = {key for key, cases in usual.items() if name not in cases}
     return rows | {*_SAME_METHOD, *_SAME_METHOD.values()} if name == "sum-rate-5" else rows
 
 

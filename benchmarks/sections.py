@@ -1,7 +1,7 @@
 """The sections of `python -m benchmarks`, behind one interface."""
 
 import argparse
-import re
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -26,20 +26,21 @@ class Section(NamedTuple):
     measure: Callable[[argparse.Namespace], Iterator[tuple[str, Any]]]
     markdown: Callable[[dict[str, Any]], str]
     plots: Callable[[dict[str, Any], Path], dict[str, str]] = lambda results, folder: {}
+    needs_release: bool = False
 
 
-def script(title: str, module: str, *shared: str) -> Section:
-    """A command that prints its own Markdown. It is handed those of the `shared` options that were given."""
+def script(title: str, line: str, shared: tuple[str, ...], needs_release: bool = False) -> Section:
+    """`python -m line`, which prints its own Markdown. It is handed the `shared` options that are set."""
 
     def measure(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
         flags = [f"--{name}={value}" for name in shared if (value := getattr(options, name)) is not None]
-        command = [sys.executable, "-m", module, *flags]
+        command = [sys.executable, "-m", *line.split(), *flags]
         finished = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
         if finished.returncode:
-            raise ChildProcessError(f"{module} ended with status {finished.returncode}.\n{finished.stdout}")
+            raise ChildProcessError(f"{line} ended with status {finished.returncode}.\n{finished.stdout}")
         yield "tables", finished.stdout
 
-    return Section(title, measure, lambda results: re.sub(r"(?m)^#{1,2} ", "### ", results["tables"]))
+    return Section(title, measure, lambda results: results["tables"], needs_release=needs_release)
 
 
 def _models(options: argparse.Namespace) -> Iterator[tuple[str, Any]]:
@@ -55,11 +56,17 @@ def _model_tables(results: dict[str, Any]) -> str:
     return tables.markdown(parts)
 
 
+_PROOFS = "scip cells sizes" + " published efficiency" * ("FPJAX_TEST_DATA" in os.environ)
 SECTIONS = {
     "peers": Section("Against peers", compare.measure, compare.markdown, compare.plots),
     "curves": Section("Time from a cold start, and progress", curves.measure, curves.markdown, curves.plots),
     "costs": Section("Costs", costs.measure, costs.markdown),
-    "release": Section("Against the release", release.measure, release.markdown),
+    "release": Section("Against the release", release.measure, release.markdown, needs_release=True),
+    "iterations": script("The paper's iterations", "benchmarks.iterations", ("repeats", "release")),
+    "starts": script(
+        "The default starts", "benchmarks.starts --only starts", ("release",), needs_release=True
+    ),
+    "proofs": script("Proofs of the global optimum", f"benchmarks.proofs {_PROOFS}", ("draws",)),
     "scale": Section("The command", scale.measure, scale.markdown),
     "scheduling": Section("Link scheduling", scheduling.measure, scheduling.markdown),
     "models": Section("The examples' models", _models, _model_tables),

@@ -23,6 +23,9 @@ SOLVERS = {
     "fpjax": Peer("fpjax", PEERS["scipy"].apps, _fpjax),
     "control": Peer("Control: plain projected gradient", PEERS["scipy"].apps, control.solve),
     **{key: peer for key, peer in PEERS.items() if not key.startswith("cvxpy")},
+    "extrapolated": Peer(
+        "fpjax, `extrapolated`", PEERS["cvxpy"].apps, partial(_fpjax, method="extrapolated")
+    ),
     "direct": Peer("fpjax, `direct`", PEERS["cvxpy"].apps, partial(_fpjax, method="direct")),
     "cvxpy": PEERS["cvxpy"],
     "dual": Peer("fpjax, `dual`", PEERS["cvxpy-dual"].apps, partial(_fpjax, method="dual")),
@@ -68,7 +71,7 @@ def draw_curves(
         axes.plot(
             *zip(*(point for point in points if point[0] > 0), strict=True),
             label=SOLVERS[key].name.replace("`", ""),
-            color=f"C{place}" if place < 10 else ("magenta", "black", "gold")[place % 3],
+            color=f"C{place}" if place < 10 else ("lime", "magenta", "black", "gold")[place % 4],
             marker="o" if len(points) < 10 else None,
             linewidth=2.5 if key == "fpjax" else 1.3,
         )
