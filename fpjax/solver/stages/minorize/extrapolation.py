@@ -6,7 +6,7 @@ the surrogate's metric. Like SQUAREM it needs only differences of steps, but it 
 not three.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,17 +36,17 @@ def begin(x: Array) -> Line:
     return Line(x, zero, zero, jnp.ones((), x.dtype), jnp.int32(0))
 
 
-def following(last: Line, x: Array, step: Array, slope: Array) -> Line:
+def following(last: Line, x: Array, step: Array, slope: Array, stretched: Any) -> Line:
     """The line from the next anchor. A coordinate that its bound holds has no say."""
     turn = jnp.where(step != 0, last.slope - slope, 0)
     curving, bending = (turn * (x - last.x)).sum(), (turn * (last.step - step)).sum()
     stretch = jnp.where((curving > 0) & (bending > 0), curving / bending, GROWTH * last.stretch)
-    return Line(x, step, slope, jnp.clip(stretch, 1, LONGEST), jnp.int32(1))
+    return Line(x, step, slope, jnp.clip(stretch, 1, jnp.where(stretched, LONGEST, 1)), jnp.int32(1))
 
 
-def shortened(line: Line) -> Line:
+def shortened(line: Line, failed: Array) -> Line:
     stretch = jnp.where(line.trials < TRIALS, jnp.maximum(line.stretch / GROWTH, 1), 1)
-    return line._replace(stretch=stretch, trials=line.trials + 1)
+    return line._replace(stretch=jnp.where(failed, stretch, line.stretch), trials=line.trials + 1)
 
 
 def needed(line: Line) -> Array:

@@ -127,11 +127,11 @@ class Newton:
     """The relative length of a step after which no other is needed."""
     negligible: float
     """The share of the scale below which the gain of moving to zero is left alone."""
-    rough: bool
+    rough: Any
     """Whether the answer is only a direction to extrapolate along."""
 
     @classmethod
-    def at(cls, anchor: Anchor, flat: FlatProblem, tol: float, rough: bool) -> "Newton":
+    def at(cls, anchor: Anchor, flat: FlatProblem, tol: float, rough: Any) -> "Newton":
         region = flat.region
         outlines = [(each.outline(), size) for each, size in zip(region.regions, region.sizes, strict=True)]
         lo, hi = (
@@ -192,16 +192,19 @@ class Newton:
 
     def _guess(self, memory: Memory) -> Array:
         x, gradient = self.anchor.x, self.anchor.gradient
-        if self.rough:
+        if self.rough is True:
             return self._moved(x, self._share(memory.response, x, gradient))
         last, earlier = memory.steps
         share = jnp.maximum(jnp.where(earlier * last > 0, 2 * last - earlier, last), 0.5 * (last - 1))
-        return jnp.where(self._held(x, gradient), x, lax.clamp(self.lo, x + share * self._size(x), self.hi))
+        return jnp.where(
+            self._held(x, gradient) | self.rough, x, lax.clamp(self.lo, x + share * self._size(x), self.hi)
+        )
 
     def maximize(self, climb: Climb, memory: Memory) -> tuple[Array, Memory]:
         """The surrogate's greatest point."""
         anchor = self.anchor
         scale, eps = anchor.scale, float(jnp.finfo(anchor.x.dtype).eps)
+        longest = jnp.where(self.rough, ROUGH, self.tol)
 
         def advance(search: _Search) -> _Search:
             trial = search.trial
@@ -222,7 +225,7 @@ class Newton:
             trial = self._moved(x, shrink * self._share(response, x, gradient))
             over_size = 1 / self._size(x)
             stride, whole = ((jnp.abs(trial - start) * over_size).max() for start in (x, anchor.x))
-            enough = ROUGH * jnp.minimum(whole, 1.0) if self.rough else jnp.minimum(1e-2 * whole, self.tol)
+            enough = jnp.minimum(jnp.where(self.rough, ROUGH, 1e-2) * whole, longest)
             slow = stride > SLOW * search.stride
             lost = kept & search.exact & slow & (rise <= eps * scale) & (stride < 0.1)
             done = (~(stride > enough + 16 * eps) & (shrink > 0)) | lost
@@ -244,8 +247,8 @@ class Newton:
             *anchor[:3], self._guess(memory), one, one * jnp.inf, jnp.array(False), *memory[:2], jnp.int32(0)
         )
         last = lax.while_loop(lambda search: search.passes < MOST_PASSES, advance, first)
-        x = jnp.where(last.stride <= (ROUGH if self.rough else self.tol), last.trial, last.x)
-        if self.rough:
+        x = jnp.where(last.stride <= longest, last.trial, last.x)
+        if self.rough is True:
             return x, Memory(last.response, last.worn, memory.steps)
         step = jnp.where(self._rooted(x) == self._rooted(anchor.x), (x - anchor.x) / self._size(anchor.x), 0)
         return x, Memory(last.response, last.worn, (step, memory.steps[0]))

@@ -1,8 +1,9 @@
 """Surrogate steps for a problem that its set alone limits.
 
-A small step proves nothing, since a numerator near zero can barely grow. So the residual is the true
-problem's, and when the steps stall or crawl, or rest on a point that needs a closer look, the stage ends with
-the status STALLED, and `rescue` closes that iteration with ascent on the true objective.
+A small step proves nothing, since a numerator near zero can barely grow. So the residual is the true problem's.
+An iteration whose step gains nothing, or still crawls late in the run, goes on until the problem is solved:
+first with extrapolated steps, where those are cheap. If they fail too, or a point needs a closer look, the stage
+ends with the status STALLED, and `rescue` closes the iteration with ascent on the true objective.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,9 @@ from fpjax.solver.stages.outside_solvers import maximize_with
 from fpjax.solver.stages.quasi_newton import QuasiNewton
 
 RESCUE_PASSES = 200
-"""Passes on the true objective that count as one iteration."""
+"""Passes that count as one iteration, once the surrogate's own steps have failed."""
+PATIENCE = 8
+"""Extrapolated steps in a row that may gain nothing."""
 
 
 class Plan(NamedTuple):
@@ -33,7 +36,7 @@ class Plan(NamedTuple):
     """The surrogate's greatest point, or the start."""
     memory: newton.Memory | None
     line: Any
-    """How far to go, if the steps are extrapolated."""
+    """How far to go, if the steps may be extrapolated."""
 
 
 class Walk(NamedTuple):
@@ -46,6 +49,9 @@ class Walk(NamedTuple):
     due: Array
     """Whether x is a new anchor, whose surrogate is yet to be maximised."""
     nudged: Array
+    overtime: Array
+    """The passes by which an iteration of the pure algorithm has been drawn out."""
+    idle: Array
 
 
 @dataclass(frozen=True)
@@ -69,8 +75,11 @@ class Minorize(Stage):
         x, no = progress.x, jnp.array(False)
         zero = jnp.zeros_like(progress.value)
         memory = newton.begin(x) if self._by_newton else None
-        plan = Plan(x, memory, extrapolation.begin(x) if self.extrapolated else None)
-        return Walk(plan, x, x, jnp.ones_like(x), zero, no, no)
+        plan = Plan(x, memory, extrapolation.begin(x) if self.extrapolated or self._by_newton else None)
+        return Walk(plan, x, x, jnp.ones_like(x), zero, no, no, jnp.int32(0), jnp.int32(0))
+
+    def _stretched(self, walk: Walk) -> Any:
+        return self.extrapolated or (self._by_newton and walk.overtime > 0)
 
     def _maximize(self, progress: Progress, walk: Walk) -> tuple[Array, Any]:
         """Where the surrogate at x is greatest, and what the inner solver keeps for the next one."""
@@ -79,7 +88,7 @@ class Minorize(Stage):
             return surrogates.closed_form(x), None
         if self._by_newton:
             anchor = Anchor(x, progress.value, walk.gradient, walk.scale)
-            solver = Newton.at(anchor, flat, self.tol, rough=self.extrapolated)
+            solver = Newton.at(anchor, flat, self.tol, rough=self._stretched(walk))
             return solver.maximize(surrogates.climb(x), walk.plan.memory)
         surrogate = surrogates.problem(x)
         if surrogates.inner != "projected_gradient":
@@ -93,7 +102,7 @@ class Minorize(Stage):
     def _plan(self, progress: Progress, walk: Walk) -> Plan:
         target, memory = self._maximize(progress, walk)
         line = walk.plan.line and extrapolation.following(
-            walk.plan.line, progress.x, target - progress.x, walk.slope
+            walk.plan.line, progress.x, target - progress.x, walk.slope, self._stretched(walk)
         )
         return Plan(target, memory, line)
 
@@ -116,9 +125,14 @@ class Minorize(Stage):
         # XLA computes a quotient once. It would repeat the verdict for each array, rounding it differently.
         kept = jnp.where(kept, 1, -1) / jnp.where(scale < jnp.inf, scale, 1) > 0
 
-        counted = ~fresh & (kept | ~bold)
-        poor = ~kept | (gain <= at.noise) | crawling(progress, gain, at.scale)
-        ended = (counted & poor) | (kept & (local.residual <= self.tol)) | (fresh & ~kept & walk.nudged)
+        complete = ~fresh & (kept | ~bold)
+        idle = jnp.where(gain > at.noise, jnp.where(kept, 0, walk.idle), walk.idle + complete)
+        crawls, overtime = complete & crawling(progress, gain, at.scale), walk.overtime
+        if self._by_newton and not self.extrapolated:
+            overtime += (overtime > 0) | (idle > 0) | crawls
+            crawls = overtime > RESCUE_PASSES
+        failed = crawls | (idle > (PATIENCE if line else 0))
+        ended = jnp.where(kept, failed | (local.residual <= self.tol), ~bold & walk.nudged)
         found = progress._replace(
             x=trial,
             value=jnp.maximum(progress.value, at.value),
@@ -126,7 +140,7 @@ class Minorize(Stage):
             peak_scale=jnp.maximum(progress.peak_scale, at.scale),
         )
         after = select(kept, found, progress)._replace(
-            iterations=progress.iterations + counted,
+            iterations=progress.iterations + (complete & (walk.overtime == 0)),
             status=jnp.where(ended, STALLED, RUNNING).astype(jnp.int32),
         )
 
@@ -134,14 +148,15 @@ class Minorize(Stage):
             return ascent_step.nudge(flat, progress.x, flat.elsewhere(progress.x), jnp.array(True))
 
         plan = plan._replace(target=lax.cond(fresh & ~kept, beside, lambda: plan.target))
-        plan = plan._replace(line=line and select(kept, line, extrapolation.shortened(line)))
+        plan = plan._replace(line=line and extrapolation.shortened(line, ~kept))
         known = select(kept, (at.gradient, local.slope, local.metric, scale), walk[1:5])
-        return after, Walk(plan, *known, kept, jnp.array(True)), jnp.array(False)
+        return after, Walk(plan, *known, kept, jnp.array(True), overtime, idle), jnp.array(False)
 
     def finish(self, progress: Progress, walk: Walk) -> Progress:
-        sure = (progress.status == STALLED) & (progress.residual <= self.tol)
+        status = jnp.where((progress.status == RUNNING) & (walk.overtime > 0), STALLED, progress.status)
+        sure = (status == STALLED) & (progress.residual <= self.tol)
         sure &= ~ascent_step.hidden(progress.x, walk.gradient).any() & ~self.flat.region.loose(progress.x)
-        return progress._replace(status=jnp.where(sure, CONVERGED, progress.status))
+        return progress._replace(status=jnp.where(sure, CONVERGED, status))
 
 
 def resumed(progress: Progress, wanted: Any = True) -> Progress:
