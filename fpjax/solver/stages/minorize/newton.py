@@ -48,8 +48,8 @@ class Memory(NamedTuple):
     response: Array
     """The inverse curvature, with each row over the size of its coordinate."""
     worn: Array
-    steps: tuple[Array, Array]
-    """The last two surrogate steps, the newest first, over the size of each coordinate."""
+    steps: tuple[Array, ...]
+    """The last three surrogate steps, the newest first, over the size of each coordinate."""
 
 
 class _Search(NamedTuple):
@@ -75,7 +75,7 @@ def suits(flat: FlatProblem) -> bool:
 
 
 def begin(x: Array) -> Memory:
-    return Memory(jnp.zeros((x.size, x.size), x.dtype), jnp.array(True), (jnp.zeros_like(x),) * 2)
+    return Memory(jnp.zeros((x.size, x.size), x.dtype), jnp.array(True), (jnp.zeros_like(x),) * 3)
 
 
 def _row(array: Array, index: Array) -> Array:
@@ -191,11 +191,13 @@ class Newton:
         return jnp.where(held, 0, response @ jnp.where(held, 0, gradient))
 
     def _guess(self, memory: Memory) -> Array:
+        """The parabola through the last steps. Those of a rough solve follow no pattern."""
         x, gradient = self.anchor.x, self.anchor.gradient
         if self.rough is True:
             return self._moved(x, self._share(memory.response, x, gradient))
-        last, earlier = memory.steps
-        share = jnp.maximum(jnp.where(earlier * last > 0, 2 * last - earlier, last), 0.5 * (last - 1))
+        last, before, first = memory.steps
+        share = jnp.where(before * last > 0, 3 * (last - before) + first, last)
+        share = jnp.where(self._rooted(x), jnp.maximum(share, 0.5 * (last - 1)), share)
         return jnp.where(
             self._held(x, gradient) | self.rough, x, lax.clamp(self.lo, x + share * self._size(x), self.hi)
         )
@@ -227,8 +229,10 @@ class Newton:
             stride, whole = ((jnp.abs(trial - start) * over_size).max() for start in (x, anchor.x))
             enough = jnp.minimum(jnp.where(self.rough, ROUGH, 1e-2) * whole, longest)
             slow = stride > SLOW * search.stride
+            # What a step leaves undone is in proportion to the rate at which the steps shrink.
+            rate = jnp.where(self.rough | (search.stride == jnp.inf), SLOW, jnp.clip(stride / search.stride, 0.01, SLOW))
             lost = kept & search.exact & slow & (rise <= eps * scale) & (stride < 0.1)
-            done = (~(stride > enough + 16 * eps) & (shrink > 0)) | lost
+            done = (~(stride * rate > SLOW * enough + 4 * eps) & (shrink > 0)) | lost
             return _Search(
                 x,
                 value,
@@ -247,8 +251,8 @@ class Newton:
             *anchor[:3], self._guess(memory), one, one * jnp.inf, jnp.array(False), *memory[:2], jnp.int32(0)
         )
         last = lax.while_loop(lambda search: search.passes < MOST_PASSES, advance, first)
-        x = jnp.where(last.stride <= longest, last.trial, last.x)
+        x = jnp.where(last.stride <= jnp.minimum(100 * SLOW * longest, ROUGH), last.trial, last.x)
         if self.rough is True:
             return x, Memory(last.response, last.worn, memory.steps)
         step = jnp.where(self._rooted(x) == self._rooted(anchor.x), (x - anchor.x) / self._size(anchor.x), 0)
-        return x, Memory(last.response, last.worn, (step, memory.steps[0]))
+        return x, Memory(last.response, last.worn, (step, *memory.steps[:2]))
