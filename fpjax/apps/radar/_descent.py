@@ -21,6 +21,8 @@ from jax import Array, lax
 from fpjax.apps.radar import _nulling, _starts
 from fpjax.apps.radar._scene import Scene, others, outgoing
 from fpjax.solver.loop import Progress, Stage, select
+from fpjax.solver.solution import CONVERGED
+from fpjax.solver.stages.ascent_step import hidden
 
 MEMORY = 5
 FIRST_CAP = 4.0
@@ -43,6 +45,8 @@ class Point(NamedTuple):
     """Of each radar in the sum of bounds."""
     filters: Array
     """Scaled so that their leakage adds to the loss."""
+    inward: Array
+    """How the loss falls as each radar lowers its amplitude, or zero if it rises."""
 
 
 class Descent(NamedTuple):
@@ -83,7 +87,8 @@ class Nulling(Stage):
             jnp.int32(0),
             jnp.zeros((MEMORY, *modes.shape), modes.dtype),
         )
-        point = Point(modes, zero, modes, jnp.ones(self.scene.radars, modes.dtype), modes[:, :, 0])
+        ones = jnp.ones(self.scene.radars, modes.dtype)
+        point = Point(modes, zero, modes, ones, modes[:, :, 0], ones)
         return Descent(
             point, modes, zero, jnp.array(True), zero + 1, pairs, pairs, count, count, zero + jnp.inf
         )
@@ -99,7 +104,8 @@ class Nulling(Stage):
         share = bounds / bounds.sum()
         filters = jnp.stack(_nulling.filters(*scene.echoes((modes[0], modes[1]), coupling)))
         filters *= jnp.sqrt(share * scene.strength * bounds)[None, :, None]
-        return Point(modes, value, modes * _per_radar(modes, gradient) - gradient, share, filters)
+        radial = _per_radar(modes, gradient)
+        return Point(modes, value, modes * radial - gradient, share, filters, jnp.maximum(radial.ravel(), 0))
 
     def _divide(self, point: Point, coupling: Array, vector: Array) -> Array:
         """The vector over the surrogate's curvature: its share, and for a beam the leakage it causes too."""
@@ -150,6 +156,23 @@ class Nulling(Stage):
             point=point, trial=trial, shrink=shrink, moves=moves, changes=changes, idle=idle
         )
 
+    def _judge(self, progress: Progress, point: Point, ended: Array) -> Progress:
+        """The verdict, where it is plain. A zero with no slope may hide a saddle, unless no design does better."""
+        x, descent = progress.x, point.descent.ravel()
+        pull = jnp.sqrt(_per_radar(point.descent, point.descent).ravel() + point.inward**2)
+        residual, total = pull.max() / point.share.max(), -progress.value
+        ideal = total <= self.scene.alone()[1].sum() * (1 + 64 * jnp.finfo(x.dtype).eps)
+        sure = (
+            ended
+            & (x == point.modes.ravel()).all()
+            & (residual <= self.tol)
+            & (ideal | ~hidden(x, descent).any())
+        )
+        found = progress._replace(
+            status=jnp.int32(CONVERGED), residual=residual, peak_scale=total * point.share.max()
+        )
+        return select(sure, found, progress)
+
     def step(self, progress: Progress, before: Descent) -> tuple[Progress, Descent, Array]:
         scene, first = self.scene, before.cap == 0
         strongest = scene.coupling.max(initial=1.0)
@@ -187,4 +210,4 @@ class Nulling(Stage):
             lowest_residual=jnp.where(record, residual, before.lowest_residual),
         )
         ended = ~capped & (~(residual > 0.9 * self.tol) | (state.idle > PATIENCE))
-        return progress, state, ended | (progress.iterations >= self.limit)
+        return self._judge(progress, point, ended), state, ended | (progress.iterations >= self.limit)

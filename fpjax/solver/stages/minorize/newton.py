@@ -26,7 +26,7 @@ MOST_VARIABLES = 128
 MOST_PASSES = 200
 SLOW = 0.25
 """The curvature is measured anew when a step is over this share of the one before."""
-ROUGH = 0.2
+ROUGH = 0.5
 """A rough solve ends at a step of this share of its whole move."""
 
 Climb = Callable[[Array], tuple[Array, Array]]
@@ -230,7 +230,9 @@ class Newton:
             enough = jnp.minimum(jnp.where(self.rough, ROUGH, 1e-2) * whole, longest)
             slow = stride > SLOW * search.stride
             # What a step leaves undone is in proportion to the rate at which the steps shrink.
-            rate = jnp.where(self.rough | (search.stride == jnp.inf), SLOW, jnp.clip(stride / search.stride, 0.01, SLOW))
+            rate = jnp.where(
+                self.rough | (search.stride == jnp.inf), SLOW, jnp.clip(stride / search.stride, 0.01, SLOW)
+            )
             lost = kept & search.exact & slow & (rise <= eps * scale) & (stride < 0.1)
             done = (~(stride * rate > SLOW * enough + 4 * eps) & (shrink > 0)) | lost
             return _Search(
