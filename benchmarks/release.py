@@ -55,11 +55,14 @@ def again() -> float:
 
 
 def compilations(sizes: list[int]) -> list[int]:
-    """The programs that XLA compiles for secure rate at each batch size in turn."""
+    """The programs that XLA compiles for secure rate at each batch size in turn, and then for new draws.
+
+    Every size repeats the first one's draws, since a harder draw may need a stage that is not compiled yet.
+    """
     events, counts = [], []
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-    for size in sizes:
-        work = CASES["secure-5"].make(size)
+    fresh = CASES["secure-5"].make(max(sizes))
+    for work in [*(fresh.take(np.arange(size) % sizes[0]) for size in sizes), fresh]:
         events.clear()
         ours(work)
         counts.append(events.count("/jax/core/compile/backend_compile_duration"))
@@ -125,8 +128,10 @@ def markdown(results: dict[str, Any]) -> str:
         ["`fpjax --help` imports JAX", *("yes" if each[0] else "no" for each in results["help"].values())]
     ]
     if batches := results.get("batches"):
-        for place, size in enumerate(batches["sizes"]):
-            label = f"Compilations {'then for' if place else 'in a first call on'} {size:,} draws"
+        first, *later = batches["sizes"]
+        labels = [f"Compilations in a first call on {first:,} draws"]
+        labels += [f"Then for those draws in a batch of {size:,}" for size in later]
+        for place, label in enumerate([*labels, f"Then for {max(batches['sizes']):,} different draws"]):
             facts.append([label, str(batches["here"][place]), str(batches["release"][place])])
     tables = [
         (["Secure rate, warm", "Draws", "µs a draw", "The release", "Times as fast", "Better by"], warm),
