@@ -77,10 +77,16 @@ class Simulated:
         return taken | dict(draws) | application.simulation.constants(settings)
 
     def evaluate(self, draws: Mapping[str, Any], **settings: Any) -> dict[str, Any]:
-        application, keywords = self.application, self.keywords(draws, settings)
-        return outputs(
-            application, keywords, application.function("solve")(**keywords), settings["baselines"]
-        )
+        return self.solved(draws, settings) | self.compared(draws, settings)
+
+    def solved(self, draws: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
+        """The solver's outputs, for one draw or a batch."""
+        application = self.application
+        return _kept(application, application.function("solve")(**self.keywords(draws, settings)))
+
+    def compared(self, draws: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
+        """The baselines' outputs, for one draw or a batch."""
+        return _baselines(self.application, self.keywords(draws, settings)) if settings["baselines"] else {}
 
     def memory(self, **settings: Any) -> float:
         starts = settings["starts"] if isinstance(settings["starts"], int) else 8
@@ -91,20 +97,28 @@ def outputs(
     application: Application, keywords: Mapping[str, Any], result: Any, baselines: bool
 ) -> dict[str, Any]:
     """What a sweep keeps of the `result` of `solve(**keywords)`, and the baselines on the same problem."""
-    clipped = _CLIPPED in application.also
+    return _kept(application, result) | (_baselines(application, keywords) if baselines else {})
+
+
+def _kept(application: Application, result: Any) -> dict[str, Any]:
     found = {"value": answer(result), "converged": result.converged, "status": result.status}
     kept = {name: getattr(result, name) for name in application.simulation.kept}
     found |= {name: field for name, field in kept.items() if field is not None}
-    if clipped:
+    if _CLIPPED in application.also:
         found["clipped"] = answer(result, _CLIPPED)
     if result.bound is not None:
         found |= {"bound": result.bound, "proved": proved(result)}
+    return found
+
+
+def _baselines(application: Application, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    found = {}
     problem = {each.name: keywords[each.name] for each in application.inputs if each.name in keywords}
-    for name in application.simulation.baselines_for(keywords) if baselines else ():
+    for name in application.simulation.baselines_for(keywords):
         function = application.function(name)
         baseline = function(**arguments(function, problem, skip=0))
         found[name] = baseline.value if hasattr(baseline, "value") else baseline.sum(-1)
-        if clipped:
+        if _CLIPPED in application.also:
             found[f"{name}_clipped"] = baseline.clipped_value
     return found
 

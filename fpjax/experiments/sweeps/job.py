@@ -17,6 +17,7 @@ from fpjax.experiments.sweeps.applications import is_built_in
 from fpjax.experiments.sweeps.experiment import Experiment, SweepError, arguments
 from fpjax.experiments.sweeps.signature import UNKNOWN, Signature, signature
 from fpjax.experiments.sweeps.statistics import Digest, digest
+from fpjax.runtime import dispatch
 from fpjax.runtime.fingerprint import fingerprint
 from fpjax.runtime.threads import compile_shared
 from fpjax.runtime.tracing import full_precision
@@ -141,18 +142,56 @@ def traces_default_starts(job: Job) -> bool:
 
 def _chunk(job: Job, start: int, device: Any) -> Values:
     experiment = job.experiment
+    apart = experiment.jit and is_built_in(experiment) and device.platform == "cpu"
 
     def make(fixed: Pairs, traced: dict[str, float]) -> Callable[..., Any]:
-        trace = _trace(job, fixed, traced, job.chunk_size)
+        trace = _trace(job, fixed, traced, job.chunk_size, evaluated=not apart)
         # Another call that traces to the same operations and numbers finds the code compiled.
         key = fingerprint(trace.jaxpr), trace.in_tree, jax.tree.structure(trace.out_info), job.config, device
         return _slot(_programs, *key).get(lambda: compile_shared(trace))
 
     run, traced = _once(job, (job.chunk_size, device), make)
     result = run(np.uint32(job.seed), np.uint32(start), traced)
-    if not experiment.jit:
+    if apart:
+        # Neighbouring chunks begin with different parts, so that two threads compile them side by side.
+        parts = ["solved", "compared"][:: -1 if start // job.chunk_size % 2 else 1]
+        result = {name: each for part in parts for name, each in _part(job, part, result).items()}
+    elif not experiment.jit:
         result = experiment.evaluate(result, **arguments(experiment.evaluate, dict(job.fixed + job.traced)))
     return _checked(result, job.chunk_size)
+
+
+@dataclass(frozen=True)
+class _OneDraw:
+    """A part of an application's `evaluate`, as a compilation key."""
+
+    simulated: Any
+    part: str
+    fixed: Pairs
+    context: Any
+    treedef: Any
+
+    def __call__(self, *leaves: Any) -> Any:
+        draw, traced = self.treedef.unflatten(leaves)
+        return getattr(self.simulated, self.part)(draw, dict(self.fixed) | traced)
+
+
+def _part(job: Job, part: str, draws: Any) -> dict[str, Any]:
+    """Outside the generator's `jit`, the runtime compiles as for any batch: sooner, and to faster code."""
+    simulated = job.experiment.evaluate.__self__  # type: ignore[attr-defined]
+
+    def solve(fixed: Pairs, traced: dict[str, float], draws: Any) -> dict[str, Any]:
+        leaves, treedef = jax.tree.flatten((draws, traced))
+        work = _OneDraw(simulated, part, fixed, (_plain(fixed), job.earlier_starts), treedef)
+        return dispatch.run(work, leaves, [index < len(leaves) - len(traced) for index in range(len(leaves))])
+
+    def make(fixed: Pairs, traced: dict[str, float]) -> Pairs:
+        solve(fixed, traced, jax.tree.map(lambda leaf: np.asarray(leaf)[:1], draws))
+        return fixed
+
+    if part == "compared" and not dict(job.fixed + job.traced)["baselines"]:
+        return {}
+    return solve(*_once(job, part, make), draws)
 
 
 class _Slot:
@@ -180,15 +219,18 @@ def _slot(table: Callable[..., _Slot], *key: Any) -> _Slot:
         return table(*key)
 
 
+def _plain(fixed: Pairs) -> str:
+    """Tells 1 from 1.0 and True."""
+    return repr([value for _, value in fixed if isinstance(value, int | float | tuple)])
+
+
 def _once(
     job: Job, purpose: Any, make: Callable[[Pairs, dict[str, float]], Any]
 ) -> tuple[Any, dict[str, float]]:
     """`make(fixed, traced)`, once in a call for points that differ in `traced` alone; and that `traced`."""
 
     def slot(fixed: Pairs) -> _Slot:
-        # The repr tells 1 from 1.0 and True.
-        plain = repr([value for _, value in fixed if isinstance(value, int | float | tuple)])
-        return _slot(_of_calls, job.call, job.copy, job.earlier_starts, purpose, fixed, plain)
+        return _slot(_of_calls, job.call, job.copy, job.earlier_starts, purpose, fixed, _plain(fixed))
 
     traced, shared = dict(job.traced), slot(job.fixed)
     if traced and not shared.failed:
@@ -200,9 +242,9 @@ def _once(
     return slot(job.fixed + job.traced).get(lambda: make(job.fixed + job.traced, {})), {}
 
 
-def _trace(job: Job, fixed: Pairs, traced: dict[str, float], size: int) -> Any:
+def _trace(job: Job, fixed: Pairs, traced: dict[str, float], size: int, evaluated: bool = True) -> Any:
     """JAX remembers the trace of a function object, so each is of a new one."""
-    body = jax.jit(functools.partial(_body, job.experiment, dict(fixed), size))
+    body = jax.jit(functools.partial(_body, job.experiment, dict(fixed), size, evaluated=evaluated))
     try:
         return body.trace(np.uint32(0), np.uint32(0), traced)
     except jax.errors.JAXTypeError as error:
@@ -211,7 +253,13 @@ def _trace(job: Job, fixed: Pairs, traced: dict[str, float], size: int) -> Any:
 
 
 def _body(
-    experiment: Experiment, fixed: dict[str, Any], size: int, seed: Any, start: Any, traced: Any
+    experiment: Experiment,
+    fixed: dict[str, Any],
+    size: int,
+    seed: Any,
+    start: Any,
+    traced: Any,
+    evaluated: bool = True,
 ) -> Any:
     settings = fixed | traced
     generate = functools.partial(experiment.generate, **arguments(experiment.generate, settings))
@@ -219,7 +267,7 @@ def _body(
     draws = jax.vmap(lambda i: generate(jax.random.fold_in(root, i)))(
         start + jnp.arange(size, dtype="uint32")
     )
-    if not experiment.jit:
+    if not (experiment.jit and evaluated):
         return draws
     # Without the barrier XLA may fuse the generator into each of its consumers, and so run it several times.
     return experiment.evaluate(
