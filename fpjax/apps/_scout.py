@@ -5,6 +5,7 @@ water-filling against the price of its interference. Such a step needs no logari
 not monotone, and it works in float32: the solver has the last word on whatever is found here.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fpjax.apps import _quick
 from fpjax.runtime import batched_loop, single_kernel
 
 enabled = jax.make_user_context(True)
@@ -57,12 +59,6 @@ def _switches(links: int, rounds: int) -> np.ndarray:
     return switches
 
 
-def quick_log1p(ratio: Array) -> Array:
-    """log(1 + ratio) to six digits, for a float32 ratio ≥ 0. On a CPU, XLA's own is not vectorised."""
-    series = ratio * (1 + ratio * (-1 / 2 + ratio * (1 / 3 - ratio * (1 / 4))))
-    return jnp.where(ratio < 0.04, series, jnp.log(1 + ratio))
-
-
 def _mix(matrix: Array, rows: Array, in_kernel: bool) -> Array:
     """matrix.T @ rows. XLA hands a product of matrices to a library, which one kernel cannot call."""
     if not in_kernel:
@@ -74,6 +70,14 @@ def _mix(matrix: Array, rows: Array, in_kernel: bool) -> Array:
     return lax.scan(add, jnp.zeros((matrix.shape[1], WAYS), _REAL), (matrix, rows), unroll=5)[0]
 
 
+def _fold(operation: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """The sum or the largest of rows ≥ 0, as one row. On a CPU a reduction would take one way at a time."""
+    if jax.default_backend() != "cpu":
+        return lax.reduce(rows, _REAL(0), operation, [0])[None]
+    zero = jnp.zeros(WAYS, _REAL)
+    return lax.scan(lambda total, row: (operation(total, row), None), zero, rows, unroll=5)[0][None]
+
+
 class _Network:
     """Shares are [link, way]. The rows of `own` and `cross` are the receivers and then the eavesdroppers."""
 
@@ -81,6 +85,8 @@ class _Network:
         self.links, self.overheard = len(weights), len(own) - len(weights)
         self.own, self.cross = own.astype(_REAL)[:, None], cross.astype(_REAL)
         self.reach = self.cross.T
+        # As a matrix, since padding would keep a step from being vectorised.
+        self.leak = jnp.where(np.eye(self.overheard, self.links, dtype=bool), self.own[self.links :], 0)
         self.weights = self._heard((weights / weights.max()).astype(_REAL)[:, None])
         self.drain = drain
         if drain is not None:
@@ -98,13 +104,13 @@ class _Network:
 
     def _consumed(self, drain: Drain, share: Array) -> Array:
         consumed = drain.slope * share + drain.static
-        return consumed.sum(0, keepdims=True) if drain.pooled else consumed
+        return _fold(lax.add, consumed) if drain.pooled else consumed
 
     def value(self, share: Array) -> Array:
         signal, interference = self._levels(share)
-        sign = np.where(np.arange(len(signal)) < self.links, 1, -1).astype(_REAL)[:, None]
-        earned = sign * self.weights * quick_log1p(signal / interference)
-        return (earned if self.drain is None else earned / self._consumed(self.drain, share)).sum(0)
+        signed = jnp.where(np.arange(len(signal)) < self.links, self.weights[:, 0], -self.weights[:, 0])
+        rates = _quick.log1p(signal / interference)
+        return signed @ (rates if self.drain is None else rates / self._consumed(self.drain, share))
 
     def step(self, share: Array, early: Array) -> Array:
         """Each link moves to where what more power earns would meet what it costs, were the rest to stay."""
@@ -113,15 +119,14 @@ class _Network:
         if self.drain is not None:
             consumed = self._consumed(self.drain, share)
             weights = weights / consumed
-            earned = weights * quick_log1p(signal / interference)
-            earned = earned.sum(0, keepdims=True) if self.drain.pooled else earned
+            earned = weights * _quick.log1p(signal / interference)
+            earned = _fold(lax.add, earned) if self.drain.pooled else earned
             cost += self.drain.slope * earned / consumed
         marginal = weights / (signal + interference)
-        direct, harm = marginal * self.own, marginal * signal / interference
-        earns = direct[:links]
+        earns, harm = (marginal * self.own)[:links], marginal * signal / interference
         cost += _mix(self.cross[:links], harm[:links], self.in_kernel)
         if self.overheard:  # A link pays for its own leak, and earns by jamming the others'.
-            cost += lax.pad(direct[links:], _REAL(0), [(0, links - self.overheard, 0), (0, 0, 0)])
+            cost += _mix(self.leak, marginal[links:], self.in_kernel)
             earns += _mix(self.cross[links:], harm[links:], self.in_kernel)
         # For a link that earns its own rate alone, the span is its power plus interference over gain.
         span = jnp.maximum(share, weights[:links] / (earns + _TINY))
@@ -130,7 +135,7 @@ class _Network:
         # way. So early steps may overshoot it, and are then scaled to touch it.
         wanted = lax.min(lax.max(wanted, _FALL * share), lax.select(early, _REAL(2), _REAL(1)))
         least = lax.select(early & (self.drain is None), _REAL(_TINY), _REAL(1))
-        return wanted * (1 / lax.max(wanted.max(0, keepdims=True), least))
+        return wanted * (1 / lax.max(_fold(lax.max, wanted), least))
 
 
 class _Best(NamedTuple):
@@ -161,9 +166,7 @@ def search(own: Array, cross: Array, weights: Array, drain: Drain | None = None)
             lambda step, shares: network.step(shares, step < 2 * effort.steps // 3),
             jnp.where(chosen, switched[:, None], best.share[:, None]),
         )
-        values = network.value(shares)
-        values = jnp.where(jnp.isfinite(values), values, -jnp.inf)
-        value, way = values.max(), jnp.argmax(values)
+        way, value = _quick.first_best(network.value(shares))
         share = lax.dynamic_index_in_dim(shares, way, 1, keepdims=False, allow_negative_indices=False)
         kept = (value > best.value) & ~best.ended
         idle = jnp.where(value - 1e-4 * jnp.abs(value) > best.value, 0, best.idle + 1)

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.apps import _links
-from fpjax.apps._scout import quick_log1p
+from fpjax.apps import _links, _quick
 from fpjax.runtime import batched_loop
 
 _GRID = 24
@@ -52,16 +51,16 @@ def best_line(own: Array, cross: Array, weights: Array) -> Array:
 
         def look(_: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
             window, levels = held[:2]
-            rates = quick_log1p((signal + more_signal * levels) / (noise + more_noise * levels))
+            rates = _quick.log1p((signal + more_signal * levels) / (noise + more_noise * levels))
             values = signed @ rates.reshape(-1, _WIDTH)
             # The first of equal levels, unless they are copies of zero: then the one beside a higher level.
-            index = jnp.argmax(jnp.where(window[2:] > 0, values, -jnp.inf))
+            index, value = _quick.first_best(jnp.where(window[2:] > 0, values, -jnp.inf))
             low, level, high = lax.dynamic_slice_in_dim(window, index, 3, allow_negative_indices=False)
             window, levels = (
                 level + np.minimum(each, 0) * (level - low) + np.maximum(each, 0) * (high - level)
                 for each in (offset, inner(offset))
             )
-            return window, levels, level, values[index]
+            return window, levels, level, value
 
         zero = jnp.zeros((), dtype)
         *_, level, value = lax.fori_loop(0, _LOOKS, look, (grid, inner(grid), zero, zero))
