@@ -6,6 +6,7 @@ not monotone, and it works in float32: the solver has the last word on whatever 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -84,6 +85,8 @@ class _Network:
     def __init__(self, own: Array, cross: Array, weights: Array, drain: Drain | None) -> None:
         self.links, self.overheard = len(weights), len(own) - len(weights)
         self.own, self.cross = own.astype(_REAL)[:, None], cross.astype(_REAL)
+        small = len(own) * WAYS <= single_kernel.LARGEST_REDUCTION
+        self.in_kernel = small and jax.default_backend() == "cpu"
         self.reach = self.cross.T
         # As a matrix, since padding would keep a step from being vectorised.
         self.leak = jnp.where(np.eye(self.overheard, self.links, dtype=bool), self.own[self.links :], 0)
@@ -92,12 +95,15 @@ class _Network:
         if drain is not None:
             slope, static = ((each / drain.static.max()).astype(_REAL)[:, None] for each in drain[:2])
             self.drain = Drain(slope, static, drain.pooled)
-        small = len(own) * WAYS <= single_kernel.LARGEST_REDUCTION
-        self.in_kernel = small and jax.default_backend() == "cpu"
 
     def _heard(self, of_links: Array) -> Array:
         """For each receiver and eavesdropper, the row of the link that it listens to."""
-        return lax.concatenate([of_links, of_links[: self.overheard]], 0) if self.overheard else of_links
+        if not self.overheard:
+            return of_links
+        parts, join = [of_links, of_links[: self.overheard]], partial(lax.concatenate, dimension=0)
+        return (
+            single_kernel.apart(join, parts) if self.in_kernel else join(parts)
+        )  # Alone, it is a block copy.
 
     def _levels(self, share: Array) -> tuple[Array, Array]:
         return self.own * self._heard(share), _mix(self.reach, share, self.in_kernel) + 1

@@ -1,6 +1,7 @@
 """The entry point: it loads one subcommand, and turns whatever goes wrong into one line."""
 
 import errno
+import gc
 import importlib
 import os
 import sys
@@ -23,6 +24,8 @@ _COMMANDS = {
     "reproduce": "Compute the paper's figures, beside its published values.",
 }
 _INTERRUPTED = 130
+_ALLOCATIONS = 200_000
+"""Between garbage collections. Importing and tracing make many objects, and little garbage."""
 
 
 class _Interrupt(click.ClickException):
@@ -63,6 +66,7 @@ class _Program(click.Group):
         ours = args is None
         if ours:
             sys.unraisablehook = _unraisable
+            gc.set_threshold(_ALLOCATIONS)
         extra.update(standalone_mode=False, obj=ours)
         try:
             code: int | None = cast(Any, super()).main(args, *rest, **extra)

@@ -69,7 +69,9 @@ def test_the_first_best_value_is_that_of_numpy():
     values = np.random.default_rng(0).integers(-9, 3, (200, 6)).astype(np.float32) / 4
     values[::3, 2], values[::5, 0] = np.nan, np.inf
     finite = np.where(np.isfinite(values), values, -np.inf)
-    np.testing.assert_array_equal(jax.jit(jax.vmap(_quick.first_best))(values), [finite.argmax(1), finite.max(1)])
+    np.testing.assert_array_equal(
+        jax.jit(jax.vmap(_quick.first_best))(values), [finite.argmax(1), finite.max(1)]
+    )
 
 
 @pytest.mark.parametrize("overheard", [2, pytest.param(4, marks=pytest.mark.slow)])
