@@ -45,7 +45,7 @@ class _Effort(NamedTuple):
     @classmethod
     def of(cls, links: int) -> "_Effort":
         if 2**links <= WAYS:
-            return cls(1, 1, 6)
+            return cls(1, 1, 5)
         return cls(6, 2, 9 if links < 16 else 12) if links < 32 else cls(12, 3, 12)
 
 

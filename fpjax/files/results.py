@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import scipy.io
 
 from fpjax.files.atomic import atomic_write
 from fpjax.files.errors import FileError
@@ -155,6 +154,8 @@ def _write_npz(file: BinaryIO, results: Mapping[str, Any], _: tuple[int, ...]) -
 
 
 def _write_mat(file: BinaryIO, results: Mapping[str, Any], _: tuple[int, ...]) -> None:
+    import scipy.io
+
     arrays = _flatten(results)
     for name, array in arrays.items():
         if not _MAT_NAME.fullmatch(name):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fpjax.apps import _arguments, _channel_settings
+from fpjax.apps import _arguments, _channel_settings, _link_inputs
 from fpjax.apps.catalogue import applications
 from fpjax.apps.declaration import REQUIRED, Application, ByChannel, Settings, Unit
 from fpjax.apps.rules import FINITE
@@ -65,6 +65,12 @@ class Simulated:
             return simulation.draw(key, settings)
         except ValueError as error:
             raise SweepError(str(error)) from error
+
+    def draws_round_alike(self, settings: Mapping[str, Any]) -> bool:
+        """Whether the draws are exponential gains. Others have sums of products, which XLA's options may
+        fuse in other ways, and so change in the last bit."""
+        links = self.application.simulation.draw is _link_inputs.draw
+        return links and settings.get(_channel_settings.KIND.name) == "rayleigh"
 
     def keywords(self, draws: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
         """The arguments of `solve` for a batch of draws."""

@@ -25,6 +25,12 @@ from fpjax.solver.solution import Status
 
 Values = dict[str, np.ndarray]
 Pairs = tuple[tuple[str, Any], ...]
+_QUICK = (
+    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    if jax.__version_info__ < (0, 11)
+    else None
+)
+"""XLA's options that compile a generator in a quarter of the time, where they are known to keep its bits."""
 _RESERVED = (("value", "biuf", "real number"), ("converged", "b", "bool"), ("status", "iu", "status"))
 
 
@@ -145,7 +151,8 @@ def _chunk(job: Job, start: int, device: Any) -> Values:
     apart = experiment.jit and is_built_in(experiment) and device.platform == "cpu"
 
     def make(fixed: Pairs, traced: dict[str, float]) -> Callable[..., Any]:
-        trace = _trace(job, fixed, traced, job.chunk_size, evaluated=not apart)
+        quick = apart and experiment.generate.__self__.draws_round_alike(dict(fixed))  # type: ignore[attr-defined]
+        trace = _trace(job, fixed, traced, job.chunk_size, not apart, _QUICK if quick else None)
         # Another call that traces to the same operations and numbers finds the code compiled.
         key = fingerprint(trace.jaxpr), trace.in_tree, jax.tree.structure(trace.out_info), job.config, device
         return _slot(_programs, *key).get(lambda: compile_shared(trace))
@@ -242,9 +249,14 @@ def _once(
     return slot(job.fixed + job.traced).get(lambda: make(job.fixed + job.traced, {})), {}
 
 
-def _trace(job: Job, fixed: Pairs, traced: dict[str, float], size: int, evaluated: bool = True) -> Any:
+def _trace(
+    job: Job, fixed: Pairs, traced: dict[str, float], size: int, evaluated: bool = True, options: Any = None
+) -> Any:
     """JAX remembers the trace of a function object, so each is of a new one."""
-    body = jax.jit(functools.partial(_body, job.experiment, dict(fixed), size, evaluated=evaluated))
+    body = jax.jit(
+        functools.partial(_body, job.experiment, dict(fixed), size, evaluated=evaluated),
+        compiler_options=options,
+    )
     try:
         return body.trace(np.uint32(0), np.uint32(0), traced)
     except jax.errors.JAXTypeError as error:
