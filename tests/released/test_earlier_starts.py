@@ -41,7 +41,8 @@ def test_a_run_resumes_and_says_that_it_is_mixed(tmp_path):
     result = resume("cells", "secrecy", folder, settings=CELLS)
     np.testing.assert_array_equal(load_draws(folder)["value"][:DRAWS], load_draws(RUNS / "cells")["value"])
     assert is_mixed(folder) and result.earlier_starts == DRAWS and str(load_result(folder)) == str(result)
-    assert "mixes old and new default starts: an earlier release saved 32 of its 64" in str(result)
+    table = " ".join(str(result).split())
+    assert "mixes old and new default starts: an earlier release saved 32 of its 64" in table
     export(folder, tmp_path / "all.npz")
     with np.load(tmp_path / "all.npz") as saved:
         assert saved["earlier_starts_draws"] == DRAWS
