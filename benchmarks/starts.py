@@ -53,9 +53,9 @@ def _measure(source: str, target: str) -> None:
     """Runs with either version of fpjax on its path."""
     import jax.numpy as jnp
 
-    import fpjax.apps.secrecy._api  # noqa: F401
+    from fpjax.apps.secrecy import solve  # noqa: F401
 
-    jnp.ones(2).block_until_ready()
+    jnp.ones(2).block_until_ready()  # Neither importing nor XLA's own start counts as the first call.
     problem, seconds = dict(np.load(source)), []
     for _ in range(4):
         began = time.process_time()
