@@ -1,16 +1,13 @@
 """The paper's own iterations beside SciPy, and beside the same iterations in CVXPY, core for core.
 
-    python -m benchmarks.iterations [--rows direct-5 radar] [--repeats 5] [--release PATH]
+    python -m benchmarks.iterations [--rows direct-5 step-radar] [--repeats 5]
 
 Each repeat times fpjax and then its peer, on one core and in CPU time, so a ratio compares neighbouring
 moments.
 """
 
 import argparse
-import os
-import statistics
-import subprocess
-import sys
+import importlib
 import time
 from collections.abc import Callable
 from functools import partial
@@ -41,6 +38,7 @@ ROWS = {
     "dual-5": Row("secure-5", "dual", 4000, "SciPy", 500),
     "extrapolated-5": Row("secure-5", "extrapolated", 20_000, "SciPy", 500),
     "extrapolated-20": Row("secure-20", "extrapolated", 1000, "SciPy", 100),
+    "extrapolated-aoi": Row("aoi-10", "extrapolated", 2000, "SciPy", 200),
     "default-aoi": Row("aoi-10", "accelerated", 20_000, "Control", 20_000),
     "step-direct-5": Row("secure-5", "direct", 2000, "CVXPY", 3, 100),
     "step-dual-5": Row("secure-5", "dual", 2000, "CVXPY", 3, 100),
@@ -49,17 +47,6 @@ ROWS = {
     "step-aoi": Row("aoi-10", "direct", 2000, "CVXPY", 5, 20),
     "step-radar": Row("radar", "direct", 500, "CVXPY", 1, 4),
 }
-FIRST_CALLS = {"first-direct": ("secure-5", "direct"), "first-radar": ("radar", "accelerated")}
-_FIRST_CALL = """
-import sys, time
-import fpjax.apps.radar, fpjax.apps.secrecy, jax
-from benchmarks.cases import CASES, ours
-work = CASES[sys.argv[1]].make(16)
-jax.numpy.zeros(1).block_until_ready()
-began = time.process_time()
-ours(work, method=sys.argv[2])
-print(time.process_time() - began)
-"""
 
 
 def _seconds(call: Callable[[], Any]) -> float:
@@ -97,65 +84,24 @@ def measure(name: str, repeats: int) -> dict[str, Any]:
     return {"times": times, "iterations": float(found.iterations.mean()), "quality": quality}
 
 
-def _first_call(folder: str, case: str, method: str) -> float:
-    """Seconds of CPU in a fresh process, which imports fpjax from the folder."""
-    environment = {
-        **os.environ,
-        "PYTHONPATH": folder,
-        "JAX_ENABLE_X64": "1",
-        "JAX_ENABLE_COMPILATION_CACHE": "false",
-    }
-    command = [sys.executable, "-c", _FIRST_CALL, case, method]
-    return float(
-        subprocess.run(command, cwd=folder, env=environment, stdout=subprocess.PIPE, check=True).stdout
-    )
-
-
-def _spread(ratios: list[float], digits: int) -> str:
-    return f"{statistics.median(ratios):,.{digits}f} ({min(ratios):,.{digits}f} to {max(ratios):,.{digits}f})"
-
-
-def _medians(times: list[list[float]], unit: float) -> str:
-    return " | ".join(f"{statistics.median(column) / unit:,.2f}" for column in zip(*times, strict=True))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.iterations", description=__doc__.splitlines()[0]
     )
-    parser.add_argument("--rows", nargs="+", choices=[*ROWS, *FIRST_CALLS], default=[*ROWS, *FIRST_CALLS])
+    parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument(
-        "--release", help="A checkout of an earlier version, whose first calls are the peer's."
-    )
     arguments = parser.parse_args()
     print("| Row | Time of | Peer | fpjax, µs | Peer, µs | Peer ÷ fpjax (range) | Iterations | Quality |")
     print("| --- " * 8 + "|")
-    for name in filter(ROWS.__contains__, arguments.rows):
-        from benchmarks.iterations import measure  # Not `__main__`'s, which another process cannot import.
-
+    for name in arguments.rows:
         row, found = ROWS[name], isolated(measure, name, arguments.repeats, one_core=True)
-        ratios = _spread([theirs / mine for mine, theirs in found["times"]], 1)
-        cells = (
-            name,
-            "an iteration" if row.steps else "a draw",
-            row.peer,
-            _medians(found["times"], 1e-6),
-            ratios,
-        )
-        print("|", " | ".join(cells), f"| {found['iterations']:.1f} | {found['quality']} |", flush=True)
-    first_calls = list(filter(FIRST_CALLS.__contains__, arguments.rows)) if arguments.release else []
-    if first_calls:
-        print("\n| Row | fpjax, s | Earlier version, s | Share (range) |\n" + "| --- " * 4 + "|")
-    for name in first_calls:
-        folders = os.getcwd(), arguments.release
-        times = [
-            [_first_call(each, *FIRST_CALLS[name]) for each in folders] for _ in range(arguments.repeats)
-        ]
-        print(
-            f"| {name} | {_medians(times, 1)} | {_spread([now / was for now, was in times], 2)} |", flush=True
-        )
+        times = np.array(found["times"])
+        ratios = times[:, 1] / times[:, 0]
+        cells = [name, "an iteration" if row.steps else "a draw", row.peer]
+        cells += [f"{1e6 * each:,.2f}" for each in np.median(times, 0)]
+        cells += [f"{np.median(ratios):,.1f} ({ratios.min():,.1f} to {ratios.max():,.1f})"]
+        print("|", " | ".join([*cells, f"{found['iterations']:.1f}", found["quality"]]), "|", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    importlib.import_module("benchmarks.iterations").main()  # Another process cannot import `__main__`.

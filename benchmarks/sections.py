@@ -62,7 +62,7 @@ SECTIONS = {
     "curves": Section("Time from a cold start, and progress", curves.measure, curves.markdown, curves.plots),
     "costs": Section("Costs", costs.measure, costs.markdown),
     "release": Section("Against the release", release.measure, release.markdown, needs_release=True),
-    "iterations": script("The paper's iterations", "benchmarks.iterations", ("repeats", "release")),
+    "iterations": script("The paper's iterations", "benchmarks.iterations", ("repeats",)),
     "starts": script(
         "The default starts", "benchmarks.starts --only starts", ("release",), needs_release=True
     ),

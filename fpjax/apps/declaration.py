@@ -128,7 +128,13 @@ def option(name: str, unit: Unit, help: str, default: Any, **more: Any) -> Input
 OPTIONS = (
     option("starts", Unit.STARTS, "A set of good starts, or the usual one and N-1 random ones.", "auto"),
     option("seed", Unit.COUNT, "The seed of the random starts.", 0, swept=False),
-    option("method", Unit.CHOICE, "direct and dual are the paper's algorithms.", METHODS[0], choices=METHODS),
+    option(
+        "method",
+        Unit.CHOICE,
+        "direct and dual are the paper's algorithms; extrapolated stretches their steps.",
+        METHODS[0],
+        choices=METHODS,
+    ),
     option("inner", Unit.CHOICE, "The solver of each surrogate.", INNER_SOLVERS[0], choices=INNER_SOLVERS),
     option(
         "tol",

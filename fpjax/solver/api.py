@@ -138,7 +138,7 @@ def maximize(
         args: the data, a pytree. Python integers and strings in it reach `fn` as they are.
         over: a set, a pytree of sets, or None for free x.
         subject_to: `(x, args)` → a list of constraints such as `fp.ratio(A, B) >= 2`.
-        method: "accelerated", "direct", "dual" or "dinkelbach".
+        method: "accelerated", "direct", "dual", "dinkelbach" or "extrapolated".
         inner: what maximises a surrogate: "projected_gradient", "jaxopt", or an object with
             `minimize(loss, start, project)`.
         starts: a count (x0, then seeded random points), "auto" for 16, or the starts themselves, like

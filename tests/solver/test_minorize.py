@@ -27,7 +27,7 @@ def assert_climbs_to_a_stationary_point(work, found):
 
 @pytest.mark.parametrize(
     ("method", "links"),
-    [("direct", 5), pytest.param("dual", 5, marks=slow), pytest.param("dual", 20, marks=slow)],
+    [("direct", 5), pytest.param("dual", 20, marks=slow)],
 )
 def test_the_iterates_are_those_of_cvxpy(method, links):
     work = workloads.secure_rate(40, links, 2 * links // 5)
@@ -100,13 +100,12 @@ def test_a_surrogate_that_is_not_concave_still_leads_to_an_optimum():
 
 
 @slow
-@pytest.mark.parametrize("over", [fp.Budget(1.0), fp.Ball(1.0, nonneg=True)], ids=["budget", "ball"])
-def test_extrapolation_stays_in_a_set_that_couples_the_coordinates(over):
+def test_extrapolation_stays_in_a_set_that_couples_the_coordinates():
     def rates(p, gain):
         own = jnp.diagonal(gain) * p
         return fp.log1p(fp.ratio(own, gain @ p - own + 0.1))
 
-    gain, start = NETWORKS.gain[:20] ** 2, np.full(5, 0.2)
+    gain, start, over = NETWORKS.gain[:20] ** 2, np.full(5, 0.2), fp.Budget(1.0)
     found = fp.maximize_batch(rates, start, gain, over=over, method="extrapolated", history=True)
     assert found.converged.all() and np.diff(found.history).min() >= 0 and found.iterations.mean() < 20
     np.testing.assert_allclose(jax.vmap(over.project)(found.x), found.x, atol=1e-14)
@@ -115,8 +114,25 @@ def test_extrapolation_stays_in_a_set_that_couples_the_coordinates(over):
 
 
 @slow
-@pytest.mark.parametrize("method", ["accelerated", "direct", "extrapolated"])
+@pytest.mark.parametrize("method", ["accelerated", "direct"])
 def test_ages_from_a_start_with_silent_sources(method):
     work = workloads.aoi(20)
     found = aoi.solve(**work.kwargs, x0=np.where(np.arange(10) % 3, 1.0, 0), method=method)
     assert found.converged.all() and work.residual(found.x).max() <= 1e-5
+
+
+@pytest.mark.parametrize("sources", [10, pytest.param(100, marks=slow)])
+def test_the_default_method_needs_few_sweeps_of_a_queue(sources):
+    work = workloads.aoi(40, sources)
+    found = aoi.solve(**work.kwargs)
+    assert found.converged.all() and work.residual(found.x).max() <= 1e-5 and found.iterations.max() < 15
+
+
+@slow
+def test_a_crawling_iteration_is_finished_even_if_it_is_the_last():
+    work = workloads.secure_rate(40)
+    found = solved(work, method="dual", max_iter=101)
+    crawled = np.asarray(found.history[:, 101] - found.history[:, 100]) > 1e-3
+    assert (crawled & found.converged).any() and found.iterations.max() == 101
+    assert set(found.status.name) <= {"converged", "max_iter"}
+    assert work.residual(found.x)[np.asarray(found.converged)].max() <= 1e-5

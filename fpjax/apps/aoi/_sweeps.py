@@ -7,12 +7,14 @@ finds each delay with those sources already at their best, and a forward sweep t
 loads is stretched by the Barzilai–Borwein rule, and kept only if the true objective does not rise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fpjax.model.layout import join
 from fpjax.model.numerics import floor_of
 from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.loop import Progress, Stage, select
@@ -20,6 +22,8 @@ from fpjax.solver.solution import CONVERGED, RUNNING
 
 MOST_SOURCES = 1024
 """A sweep takes the sources in turn, which suits neither a long queue nor an accelerator."""
+FEW_SOURCES = 16
+"""Sweeps over so many are written out, so that draws can run side by side."""
 MOST_PASSES = 100
 
 
@@ -30,15 +34,28 @@ class Heading(NamedTuple):
     """Zero before the first evaluation."""
 
 
+def _sweep(
+    visit: Callable[..., tuple[Array, Array]], carry: Array, *rows: Array, reverse: bool = False
+) -> Array:
+    """What `visit(carry, *entries)` gives for each source in turn."""
+    count = len(rows[0])
+    if count > FEW_SOURCES:
+        return lax.scan(lambda carry, entries: visit(carry, *entries), carry, rows, reverse=reverse)[1]
+    carry, found = carry[None], {}
+    for index in sorted(range(count), reverse=reverse):
+        carry, found[index] = visit(carry, *(lax.slice_in_dim(row, index, index + 1) for row in rows))
+    return join([found[index] for index in range(count)])
+
+
 def best_loads(load: Array, weights: Array, power: Array | None) -> Array:
-    busy = lax.scan(lambda ahead, own: (ahead + own, ahead), jnp.ones_like(load[0]), load)[1]
+    one = jnp.ones((), load.dtype)
+    busy = _sweep(lambda ahead, own: (ahead + own, ahead), one, load)
     if power is not None:
         ages = jnp.where(weights > 0, busy + 1 - 1 / busy + busy**2 / load, 1)
         weights *= (ages / ages.max()) ** (power - 1)
     root = jnp.sqrt(weights)
 
-    def down(delay: Array, source: tuple[Array, ...]) -> tuple[Array, Array]:
-        waiting, capped, root = source
+    def down(delay: Array, waiting: Array, capped: Array, root: Array) -> tuple[Array, Array]:
         price = jnp.sqrt(delay)
         return delay + waiting + 2 * jnp.maximum(capped, root * price), price
 
@@ -46,9 +63,8 @@ def best_loads(load: Array, weights: Array, power: Array | None) -> Array:
         load = jnp.minimum(busy * share, 1)
         return busy + load, load
 
-    sources = weights * (1 + 1 / busy**2), weights * busy, root
-    prices = lax.scan(down, jnp.zeros_like(load[0]), sources, reverse=True)[1]
-    return lax.scan(up, jnp.ones_like(load[0]), root / jnp.maximum(prices, floor_of(load.dtype)))[1]
+    prices = _sweep(down, 0 * one, weights * (1 + 1 / busy**2), weights * busy, root, reverse=True)
+    return _sweep(up, one, root / jnp.maximum(prices, floor_of(load.dtype)))
 
 
 @dataclass(frozen=True)
@@ -58,6 +74,10 @@ class Sweeps(Stage):
     power: Array | None
     tol: float
     limit: int
+
+    @property
+    def light(self) -> bool:  # type: ignore[override]
+        return len(self.weights) <= FEW_SOURCES
 
     def start(self, progress: Progress) -> Heading:
         zero = jnp.zeros_like(progress.x)

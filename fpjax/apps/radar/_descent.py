@@ -157,7 +157,8 @@ class Nulling(Stage):
         )
 
     def _judge(self, progress: Progress, point: Point, ended: Array) -> Progress:
-        """The verdict, where it is plain. A zero with no slope may hide a saddle, unless no design does better."""
+        """The verdict, where it is plain. A zero with no slope may hide a saddle, unless no design does
+        better."""
         x, descent = progress.x, point.descent.ravel()
         pull = jnp.sqrt(_per_radar(point.descent, point.descent).ravel() + point.inward**2)
         residual, total = pull.max() / point.share.max(), -progress.value

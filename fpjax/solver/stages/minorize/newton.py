@@ -133,12 +133,15 @@ class Newton:
     @classmethod
     def at(cls, anchor: Anchor, flat: FlatProblem, tol: float, rough: Any) -> "Newton":
         region = flat.region
-        outlines = [(each.outline(), size) for each, size in zip(region.regions, region.sizes, strict=True)]
+        outlines: list[Any] = [
+            (each.outline(), size) for each, size in zip(region.regions, region.sizes, strict=True)
+        ]
         lo, hi = (
             join([jnp.full(size, far, flat.dtype) if o[side] is None else o[side] for o, size in outlines])
             for side, far in enumerate((-jnp.inf, jnp.inf))
         )
-        positive, width = True, jnp.where(hi > lo, hi - lo, 1)
+        positive: Any = True
+        width = jnp.where(hi > lo, hi - lo, 1)
         if not region.sized:
             positive = lo >= 0
             blocks = zip(cut(anchor.x, region.sizes), cut(flat.unit, region.sizes), strict=True)

@@ -1,9 +1,10 @@
 """Surrogate steps for a problem that its set alone limits.
 
-A small step proves nothing, since a numerator near zero can barely grow. So the residual is the true problem's.
-An iteration whose step gains nothing, or still crawls late in the run, goes on until the problem is solved:
-first with extrapolated steps, where those are cheap. If they fail too, or a point needs a closer look, the stage
-ends with the status STALLED, and `rescue` closes the iteration with ascent on the true objective.
+A small step proves nothing, since a numerator near zero can barely grow. So the residual is the true
+problem's. An iteration whose step gains nothing, or still crawls late in the run, goes on until the problem
+is solved: first with extrapolated steps, where those are cheap. If they fail too, or a point needs a closer
+look, the stage ends with the status STALLED, and `rescue` closes the iteration with ascent on the true
+objective.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,8 @@ PATIENCE = 8
 class Plan(NamedTuple):
     target: Array
     """The surrogate's greatest point, or the start."""
-    memory: newton.Memory | None
+    memory: Any
+    """What the Newton steps keep, if they are used."""
     line: Any
     """How far to go, if the steps may be extrapolated."""
 
@@ -70,6 +72,10 @@ class Minorize(Stage):
     @property
     def in_turn(self) -> bool:  # type: ignore[override]
         return self._by_newton
+
+    @property
+    def brief(self) -> bool:  # type: ignore[override]
+        return self._by_newton and self.flat.layout.size <= 16
 
     def start(self, progress: Progress) -> Walk:
         x, no = progress.x, jnp.array(False)
@@ -149,8 +155,14 @@ class Minorize(Stage):
 
         plan = plan._replace(target=lax.cond(fresh & ~kept, beside, lambda: plan.target))
         plan = plan._replace(line=line and extrapolation.shortened(line, ~kept))
-        known = select(kept, (at.gradient, local.slope, local.metric, scale), walk[1:5])
-        return after, Walk(plan, *known, kept, jnp.array(True), overtime, idle), jnp.array(False)
+        gradient, slope, metric, scale = select(
+            kept, (at.gradient, local.slope, local.metric, scale), walk[1:5]
+        )
+        return (
+            after,
+            Walk(plan, gradient, slope, metric, scale, kept, jnp.array(True), overtime, idle),
+            jnp.array(False),
+        )
 
     def finish(self, progress: Progress, walk: Walk) -> Progress:
         status = jnp.where((progress.status == RUNNING) & (walk.overtime > 0), STALLED, progress.status)
