@@ -20,13 +20,13 @@ LARGEST_ARRAY = 1000
 
 
 def suit(plan: Plan) -> bool:
-    """Whether a pass is small and regular enough."""
+    """Whether a pass is small and regular enough. Complex arithmetic is not vectorised."""
     equations = plan.step.closed.jaxpr.eqns
     if not (plan.light and plan.one_kernel) or graph.largest(equations) > LARGEST_ARRAY:
         return False
     for equation in graph.within(equations):
         name, sizes = equation.primitive.name, [atom.aval.size for atom in equation.invars]
-        if name in ("while", "scan"):
+        if name in ("while", "scan") or any("complex" in str(v.aval.dtype) for v in equation.outvars):
             return False
         if name in single_kernel.REDUCING and sizes[0] * WIDTH > single_kernel.LARGEST_REDUCTION:
             return False
