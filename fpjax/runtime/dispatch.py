@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from fpjax.runtime import compiler, over_draws, progress, resources, single_kernel, threads
-from fpjax.runtime.tracing import full_precision, is_traced
+from fpjax.runtime.tracing import full_precision, is_traced, without_collections
 
 PIECE_NUMBERS = 2**20
 """Inputs and results in one piece. Larger pieces gain no speed, and their temporaries fall out of cache."""
@@ -52,7 +52,7 @@ class _Part:
             def solve(count: Any, *arrays: Any) -> Any:
                 return self.part(arrays, count)
 
-            with _policy(policy):
+            with _policy(policy), without_collections():
                 return threads.compile_shared(jax.jit(solve, compiler_options=options).trace(*arguments))
 
         if key not in self.compiled:
@@ -85,7 +85,7 @@ class _Work:
 
     def __init__(self, function: Callable[..., Any], mapped: tuple[bool, ...]) -> None:
         def solve(*arrays: Any) -> Any:
-            with full_precision():
+            with full_precision(), without_collections():
                 return function(*arrays)
 
         self.mapped, self.one_draw = mapped, jax.jit(solve)

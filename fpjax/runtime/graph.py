@@ -49,7 +49,7 @@ def largest(equations: Iterable[Any]) -> int:
 
 
 class Graph:
-    """The steps of a closed jaxpr. Opening a call drops its derivative rule.
+    """The steps of a closed jaxpr. They cannot be differentiated.
 
     Attributes:
         types: the abstract value of each numbered variable.
@@ -82,7 +82,9 @@ class Graph:
 
         for equation in jaxpr.eqns:
             name, operands = equation.primitive.name, read(equation.invars)
-            if name in CALLS and self._opens(equation):
+            if name == "stop_gradient":
+                outputs = operands
+            elif name in CALLS and self._opens(equation):
                 outputs = self._add(equation.params[CALLS[name]], operands)
             else:
                 outputs = [self._new(variable) for variable in equation.outvars]

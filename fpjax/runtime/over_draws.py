@@ -5,7 +5,7 @@ the loops that want all the draws at once. Between cuts it takes one draw after 
 else chunks of draws under `vmap`. It can be neither differentiated nor mapped.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -61,7 +61,7 @@ class Part(NamedTuple):
         if not any(self.mapped):
             return _single(self.steps, known, self.outputs)
         sources = [number for number, each in zip(self.inputs, self.mapped, strict=True) if each]
-        return _Batch(self, graph.reached(self.steps, sources), len(known[sources[0]]), count).run(known)
+        return _Batch(self, graph.reached(self.steps, sources), known, len(known[sources[0]]), count).outputs()
 
 
 class Parts(NamedTuple):
@@ -121,79 +121,90 @@ def _single(steps: list[Step], known: Known, outputs: list[int]) -> list[Array]:
 
 
 class _Batch:
-    def __init__(self, part: Part, varying: set[int], capacity: int, count: Any) -> None:
+    """Each stretch between cuts is a kernel of its own, so that several cores can compile them."""
+
+    def __init__(self, part: Part, varying: set[int], known: Known, capacity: int, count: Any) -> None:
         self.part, self.varying, self.capacity, self.count = part, varying, capacity, count
         self.own = [step for step in part.steps if not varying.isdisjoint(step.inputs)]
-        self.shared = [step for step in part.steps if varying.isdisjoint(step.inputs)]
-
-    def run(self, known: Known) -> list[Array]:
-        shared = self.shared
-        if not (single_kernel.all_fit(_equations(shared)) and single_kernel.are_routine(_equations(shared))):
-            known, shared = graph.evaluate(shared, known), []
-        found = None
-        if single_kernel.all_fit(_equations(self.own)):
-            found = single_kernel.attempt(lambda: self._outputs(graph.evaluate(shared, known), True))
-        return self._outputs(graph.evaluate(shared, known), False) if found is None else found
-
-    def _outputs(self, known: Known, inside: bool) -> list[Array]:
-        left, outputs = self.own, self.part.outputs
-        cuts = [
-            s for s in left if _is_loop(s.equation) and (not inside or batched_loop.wants_lanes(s.equation))
+        self.known, self.shared = known, [step for step in part.steps if varying.isdisjoint(step.inputs)]
+        # Small shared work is repeated in each kernel, where XLA can fold its constants.
+        large = [
+            number
+            for equation, _, outputs in self.shared
+            if not (single_kernel.all_fit([equation]) and single_kernel.are_routine([equation]))
+            for number in outputs
         ]
+        self.known = self._with(large)
+
+    def _with(self, wanted: Iterable[int]) -> Known:
+        return graph.evaluate(graph.needed(self.shared, wanted, self.known), self.known)
+
+    def outputs(self) -> list[Array]:
+        left, outputs = self.own, self.part.outputs
+        cuts = [step for step in left if _is_loop(step.equation)]
+        if single_kernel.all_fit(_equations(left)):
+            cuts = [step for step in cuts if batched_loop.wants_lanes(step.equation)]
         for cut in [*cuts, None]:
-            steps = left if cut is None else graph.needed(left, cut.inputs, known)
+            steps = left if cut is None else graph.needed(left, cut.inputs, self.known)
             done = {id(step) for step in (*steps, cut)}
-            later = {number for step in left if id(step) not in done for number in step.inputs}
-            later.update(outputs, cut.inputs if cut else ())
+            left = [step for step in left if id(step) not in done]
+            later = {*outputs, *(cut.inputs if cut else ()), *(n for step in left for n in step.inputs)}
             wanted = [number for step in steps for number in step.outputs if number in later]
             if steps:
-                known |= zip(wanted, self._tables(steps, known, wanted, inside), strict=True)
+                self.known |= zip(wanted, self._tables(steps, wanted), strict=True)
             if cut:
-                operands, params = batched_loop.with_axis(
-                    [jnp.asarray(known[number]) for number in cut.inputs],
-                    [number in self.varying for number in cut.inputs],
-                    cut.equation.params,
-                )
-                found = batched_loop.advance(*operands, inside=inside, filled=self.count, **params)
-                known |= zip(cut.outputs, found, strict=True)
-            left = [step for step in left if id(step) not in done]
-        return [jnp.broadcast_to(known[n], (self.capacity, *self.part.graph.types[n].shape)) for n in outputs]
+                self.known |= zip(cut.outputs, self._loop(cut), strict=True)
+        known, types = self._with(outputs), self.part.graph.types
+        return [jnp.broadcast_to(known[number], (self.capacity, *types[number].shape)) for number in outputs]
 
-    def _tables(self, steps: list[Step], known: Known, wanted: list[int], inside: bool) -> list[Array]:
+    def _loop(self, cut: Step) -> list[Array]:
+        def advance(inside: bool) -> list[Array]:
+            known = self._with(cut.inputs)
+            operands, params = batched_loop.with_axis(
+                [jnp.asarray(known[number]) for number in cut.inputs],
+                [number in self.varying for number in cut.inputs],
+                cut.equation.params,
+            )
+            return batched_loop.advance(*operands, inside=inside, filled=self.count, **params)
+
+        fits = single_kernel.all_fit([cut.equation])
+        return (fits and single_kernel.attempt(partial(advance, True))) or advance(False)
+
+    def _tables(self, steps: list[Step], wanted: list[int]) -> list[Array]:
         """The wanted values for each draw."""
-        read = sorted({number for step in steps for number in step.inputs} & self.varying & known.keys())
+        inputs = {number for step in steps for number in step.inputs}
+        read = sorted(inputs & self.varying & self.known.keys())
         types = [self.part.graph.types[number] for number in wanted]
 
-        def one(apply: Callable[..., Any], *rows: Array) -> list[Array]:
-            values = graph.evaluate(steps, known | dict(zip(read, rows, strict=True)), apply)
-            return [values[number] for number in wanted]
+        def for_one_draw(apply: Callable[..., Any]) -> Callable[..., list[Array]]:
+            known = self._with(inputs)
+
+            def one(*rows: Array) -> list[Array]:
+                values = graph.evaluate(steps, known | dict(zip(read, rows, strict=True)), apply)
+                return [values[number] for number in wanted]
+
+            return one
 
         def fill(rounds: Any, rows_of: Callable[[Array], list[Array]], write: Any) -> list[Array]:
             def advance(index: Array, tables: list[Array]) -> list[Array]:
                 return [write(*pair, index) for pair in zip(tables, rows_of(index), strict=True)]
 
-            blank = [jnp.zeros((self.capacity, *each.shape), each.dtype) for each in types]
+            blank = [lax.full((self.capacity, *each.shape), 0, each.dtype) for each in types]
             return lax.fori_loop(jnp.int32(0), jnp.int32(rounds), advance, blank)
 
         def in_turn() -> list[Array]:
-            return fill(
-                self.count,
-                lambda draw: one(_inside, *(take(known[number], draw) for number in read)),
-                partial(put, axis=0),
-            )
+            one = for_one_draw(_inside)
+            return fill(self.count, lambda draw: one(*(take(self.known[n], draw) for n in read)), partial(put, axis=0))
 
-        if inside:
-            return in_turn()
         if single_kernel.all_fit(_equations(steps)) and (found := single_kernel.attempt(in_turn)):
             return found
-        width = self._chunk(_equations(steps))
+        width, across = self._chunk(_equations(steps)), jax.vmap(for_one_draw(graph.bind))
 
         def chunk(index: Array) -> list[Array]:
             # Rows that are not in use repeat those that are: anything else could keep a loop from ending.
             first = jnp.minimum(index * width, self.capacity - width)
             draws = lax.rem(first + jnp.arange(width, dtype=jnp.int32), jnp.int32(self.count))
-            rows = [jnp.take(known[number], draws, axis=0, mode="clip") for number in read]
-            return jax.vmap(partial(one, graph.bind))(*rows)
+            return across(*(jnp.take(self.known[number], draws, axis=0, mode="clip") for number in read))
 
         if width == self.capacity:
             return chunk(jnp.int32(0))

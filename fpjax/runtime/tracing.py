@@ -1,5 +1,6 @@
 """Tracers, and closure conversion: the arrays that a function closes over, as explicit arguments."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,6 +22,18 @@ def full_precision() -> Iterator[None]:
     some 10 bits, which is too coarse for a stopping rule. A rule that JAX traces later needs its own."""
     with jax.default_matmul_precision("highest"):
         yield
+
+
+@contextmanager
+def without_collections() -> Iterator[None]:
+    """Tracing makes many objects that live on, and Python's collector spends a quarter of the time on them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 @dataclass(frozen=True, eq=False)
