@@ -13,6 +13,7 @@ from jax import Array
 from fpjax.apps._arguments import Checked
 from fpjax.apps.rules import FINITE, Rule
 from fpjax.runtime import dispatch
+from fpjax.runtime.tracing import is_traced
 from fpjax.solver.api import real_dtype
 from fpjax.solver.solution import Solution
 
@@ -85,7 +86,7 @@ def _line_up(arrays: dict[str, Any], leading: dict[str, tuple[int, ...]]) -> tup
     for name, axes in leading.items():
         if axes != (math.prod(shape),):
             core = arrays[name].shape[len(axes) :]
-            xp = np if isinstance(arrays[name], np.ndarray) else jnp
+            xp = jnp if is_traced(arrays[name]) else np
             arrays[name] = xp.broadcast_to(arrays[name], shape + core).reshape(math.prod(shape), *core)
     return shape
 
@@ -107,10 +108,9 @@ def run(function: Callable[..., Any], inputs: Mapping[str, Checked | None]) -> A
     flat = list(arrays.values())
     # The channel sets the precision; a list of weights must not widen a float32 batch.
     draw = _Draw(function, tuple(arrays), tuple(rules), real_dtype(flat[0]))
-    result = dispatch.run(draw, flat, [name in leading for name in arrays])
-    if len(shape) > 1:
-        result = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), result)
-    return result
+    return dispatch.run(
+        draw, flat, [name in leading for name in arrays], shape=shape if len(shape) > 1 else None
+    )
 
 
 def report(

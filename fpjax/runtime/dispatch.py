@@ -67,6 +67,7 @@ class _Program:
     """The trace of one draw, and its compiled parts."""
 
     def __init__(self, traced: Any, mapped: tuple[bool, ...]) -> None:
+        self.treedef: Any
         self.results, self.treedef = jax.tree.flatten(traced.out_info)
         self.whole, first, rest = over_draws.split(traced.jaxpr, mapped)
         self.first, self.rest = _Part(first), rest and _Part(rest)
@@ -133,38 +134,43 @@ def _check_room(count: int, one_draw: list[Any]) -> None:
 
 
 def run(
-    function: Callable[..., Any], arrays: Sequence[Any], mapped: Sequence[bool], keep: bool = True
+    function: Callable[..., Any],
+    arrays: Sequence[Any],
+    mapped: Sequence[bool],
+    keep: bool = True,
+    shape: tuple[int, ...] | None = None,
 ) -> Any:
     """`function(*arrays)`, mapped over the first axis of the arrays marked in `mapped`.
 
     `function` is a compilation key, so it must be hashable, and equal for equal work. With `keep`
-    false it is compiled afresh, and no cache holds on to it.
+    false it is compiled afresh, and no cache holds on to it. `shape` replaces that axis in the results.
     """
+
+    def shaped(results: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results) if shape else results
+
     work = (_kept if keep else _Work)(function, tuple(mapped))
     if is_traced(arrays) or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return work.transformed(*arrays)
-    if _under_jit():
-        return work.staged(*arrays)
+        return shaped(work.transformed(*arrays))
+    if is_traced(lax.stop_gradient(np.float32(0))):  # Under an outer `jit`.
+        return shaped(work.staged(*arrays))
     report = progress.listener.get() if any(mapped) else None
     if report:
         report(0, _count(arrays, mapped))
     program = work.program(arrays)
     if program is None:
-        return work.transformed(*arrays)
+        return shaped(work.transformed(*arrays))
     # As in `jit`, arrays that were put on a device decide where the work is done.
     placed = tuple(array.sharding if getattr(array, "committed", False) else None for array in arrays)
     if any(mapped):
-        return program.treedef.unflatten(_Batch(program, arrays, mapped, placed, report).solve())
+        batch = _Batch(program, arrays, mapped, placed, report)
+        return program.treedef.unflatten(jax.device_put(shaped(batch.solve()), batch.home))
     key, count = (placed, jax.config.jax_default_device), len(program.results)  # type: ignore[attr-defined]
     found = program.first.ready([None, *arrays], key)(None, *arrays)
     if program.rest and np.asarray(found[count]):
         arguments = [None, *arrays, *found[count + 1 :]]
         found = program.rest.ready(arguments, key)(*arguments)
     return program.treedef.unflatten(found[:count])
-
-
-def _under_jit() -> bool:
-    return is_traced(lax.stop_gradient(np.float32(0)))
 
 
 def _padded(rows: Any, capacity: int) -> Any:
@@ -199,7 +205,7 @@ class _Batch:
         if waiting and self.program.rest:
             draws, *found = map(np.concatenate, zip(*waiting, strict=True))
             self._run(self.program.rest, draws, found)
-        return jax.device_put(self.results, self.home)
+        return self.results
 
     def _run(self, part: _Part, draws: np.ndarray | None, found: list[np.ndarray]) -> list[list[np.ndarray]]:
         """Solve these draws, or all. For each piece: those that need more, and what is known of them."""

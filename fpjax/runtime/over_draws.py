@@ -61,7 +61,9 @@ class Part(NamedTuple):
         if not any(self.mapped):
             return _single(self.steps, known, self.outputs)
         sources = [number for number, each in zip(self.inputs, self.mapped, strict=True) if each]
-        return _Batch(self, graph.reached(self.steps, sources), known, len(known[sources[0]]), count).outputs()
+        return _Batch(
+            self, graph.reached(self.steps, sources), known, len(known[sources[0]]), count
+        ).outputs()
 
 
 class Parts(NamedTuple):
@@ -194,7 +196,9 @@ class _Batch:
 
         def in_turn() -> list[Array]:
             one = for_one_draw(_inside)
-            return fill(self.count, lambda draw: one(*(take(self.known[n], draw) for n in read)), partial(put, axis=0))
+            return fill(
+                self.count, lambda draw: one(*(take(self.known[n], draw) for n in read)), partial(put, axis=0)
+            )
 
         if single_kernel.all_fit(_equations(steps)) and (found := single_kernel.attempt(in_turn)):
             return found

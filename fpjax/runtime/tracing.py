@@ -26,7 +26,7 @@ def full_precision() -> Iterator[None]:
 
 @contextmanager
 def without_collections() -> Iterator[None]:
-    """Tracing makes many objects that live on, and Python's collector spends a quarter of the time on them."""
+    """Tracing makes many objects that live on, and collecting garbage among them is a quarter of its time."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -17,6 +17,7 @@ from fpjax.model.sets.product import bind, typed
 from fpjax.model.sets.projection import Projection
 from fpjax.runtime import dispatch
 from fpjax.runtime.snapshot import Unreadable
+from fpjax.runtime.tracing import is_traced
 from fpjax.solver import model_snapshot
 from fpjax.solver.checks import real_start
 from fpjax.solver.problem import Problem
@@ -112,6 +113,12 @@ class _Job:
         return self.work(self.problem(arrays), self.x0.fill(arrays), self.dtype, self.extra.fill(arrays))
 
 
+def _draws_first(array: Any, axis: int) -> Any:
+    """JAX would compile this move for each number of draws."""
+    on_host = not is_traced(array) and not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+    return (np if on_host and not getattr(array, "committed", False) else jnp).moveaxis(array, axis, 0)
+
+
 class _Data:
     """Collects the arrays of a call, with the draws first in those that are `mapped`."""
 
@@ -125,7 +132,7 @@ class _Data:
         first, fixed = len(self.arrays), []
         for index, (leaf, axis) in enumerate(zip(leaves, axes or repeat(None), strict=False)):
             if isinstance(leaf, float | complex | np.ndarray | np.generic | jax.Array):
-                self.arrays.append(jnp.moveaxis(jnp.asarray(leaf), axis, 0) if axis else leaf)
+                self.arrays.append(_draws_first(leaf, axis) if axis else leaf)
                 self.mapped.append(axis is not None)
             else:
                 fixed.append((index, type(leaf), leaf))

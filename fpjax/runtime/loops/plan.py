@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -16,7 +16,8 @@ take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=
 put = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
-class Piece(NamedTuple):
+@dataclass(frozen=True)
+class Piece:
     """A closed jaxpr of the constants that it uses, and then of a record or of the leaves of a state."""
 
     closed: Any

@@ -14,6 +14,7 @@ from fpjax.runtime import graph, single_kernel
 from fpjax.runtime.loops.plan import Piece, put, take
 
 SHORTEST_SIDE = 32
+FEWEST_ENTRIES = 3600
 ROWS_AT_ONCE = 4
 
 
@@ -49,7 +50,12 @@ def skipping_zeros(piece: Piece, constants: list[Array]) -> Callable[[list[Array
             summed, shared = equation.params["dimension_numbers"]
             plain = (matrix.ndim, vector.ndim, len(summed[0]), len(shared[0])) == (2, 1, 1, 0)
             plain &= matrix.dtype == vector.dtype == steps.types[output].dtype
-            if plain and min(matrix.shape) >= SHORTEST_SIDE and inputs[side] not in changing:
+            if (
+                plain
+                and min(matrix.shape) >= SHORTEST_SIDE
+                and matrix.size >= FEWEST_ENTRIES
+                and inputs[side] not in changing
+            ):
                 products[output] = inputs[side], summed[side][0], inputs[1 - side]
     if not products:
         return None

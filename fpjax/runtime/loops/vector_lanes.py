@@ -4,9 +4,13 @@ After every pass, each lane that has finished writes out its record and takes th
 the same instructions, so a job's result does not depend on the others.
 """
 
+import math
+from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fpjax.runtime import graph, single_kernel
@@ -17,6 +21,7 @@ WIDTH = 32
 """Fewer lanes would be unrolled by the compiler, and then not vectorised."""
 LARGEST_ARRAY = 1000
 """The lanes of a larger one fall out of cache."""
+LONGEST_SUM = 16
 
 
 def suit(plan: Plan) -> bool:
@@ -35,6 +40,20 @@ def suit(plan: Plan) -> bool:
     return True
 
 
+def _product(matrix: Array, vector: Array, summed: int) -> Array:
+    """Row by row, as XLA would hand the whole to a library. Only short sums are unrolled and vectorised."""
+    free, length = 1 - summed, len(vector)
+    ends = np.linspace(0, length, 1 + math.ceil(length / LONGEST_SUM)).astype(int).tolist()
+
+    def row(index: Array, product: Array) -> Array:
+        terms = take(matrix, index, free)
+        parts = [(terms[first:last] * vector[first:last]).sum(0) for first, last in pairwise(ends)]
+        return put(product, reduce(jnp.add, parts), index, 0)
+
+    blank = jnp.zeros((matrix.shape[free], WIDTH), jnp.result_type(matrix, vector))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(blank)), row, blank)
+
+
 def _apply(equation: Any, inputs: list[batch_last.Value]) -> list[batch_last.Value]:
     name, arrays = equation.primitive.name, [value.array for value in inputs]
     if name in graph.REDUCTIONS and inputs[0].laned and arrays[0].size > WIDTH:
@@ -44,13 +63,8 @@ def _apply(equation: Any, inputs: list[batch_last.Value]) -> list[batch_last.Val
         side = int(equation.invars[1].aval.ndim == 2)
         if equation.invars[side].aval.size * WIDTH > single_kernel.LARGEST_REDUCTION:
             matrix, vector = (batch_last.widen(inputs[each], WIDTH) for each in (side, 1 - side))
-            free = 1 - equation.params["dimension_numbers"][0][side][0]
-
-            def row(index: Array, product: Array) -> Array:
-                return put(product, (take(matrix, index, free) * vector).sum(0), index, 0)
-
-            blank = jnp.zeros((matrix.shape[free], WIDTH), equation.outvars[0].aval.dtype)
-            return [batch_last.Value(lax.fori_loop(jnp.int32(0), jnp.int32(len(blank)), row, blank), True)]
+            summed = equation.params["dimension_numbers"][0][side][0]
+            return [batch_last.Value(_product(matrix, vector, summed), True)]
     return batch_last.apply(equation, inputs, WIDTH)
 
 
@@ -65,12 +79,13 @@ class _Pass:
         own = graph.reached(steps, [number for number, index in constants if jobs.own[index]])
         self.shared = self.graph.fixed | {n: jobs.constants[index] for n, index in constants if n not in own}
         late = graph.reached(steps, self.state)
-        self.early, self.late = [], []
+        self.late: list[graph.Step] = []
         for step in steps:
             grows = types[step.outputs[0]].size > max((types[n].size for n in step.inputs), default=0)
             if grows and step.outputs[0] in own:
                 late |= graph.reached(steps, step.outputs)
-            (self.late if step.outputs[0] in late or step.outputs[0] not in own else self.early).append(step)
+            if step.outputs[0] in late or step.outputs[0] not in own:
+                self.late.append(step)
         read = {number for step in self.late for number in step.inputs}.union(self.graph.outputs)
         self.steps, self.held = steps, sorted((read & own) - late)
 

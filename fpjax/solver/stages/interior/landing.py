@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from fpjax.model.numerics import floor_of
 from fpjax.solver.loop import Progress
-from fpjax.solver.solution import CONVERGED
+from fpjax.solver.solution import CONVERGED, INFEASIBLE
 from fpjax.solver.stages.interior.program import Program
 from fpjax.solver.stages.interior.run import Run
 from fpjax.solver.stages.interior.view import View, violation_of
@@ -26,15 +26,18 @@ def land(
 ) -> Progress:
     """Try to put the nearest coordinates on their bounds; then fewer; then none.
 
-    A model such as b·log(1 + p/b) is undefined on its edge, so its value is the limit from inside.
+    A model such as b·log(1 + p/b) is undefined on its edge, so its value is the limit from inside. The
+    search of an infeasible problem ends early, and its point lands wherever that misses less.
     """
     eps, z = program.flat.eps, jnp.pad(progress.x, (0, program.levels))
-    converged = progress.status == CONVERGED
+    converged, infeasible = progress.status == CONVERGED, progress.status == INFEASIBLE
     thresholds = jnp.array([3 * eps**0.35, eps**0.5, 0], program.dtype)
+    wide = jnp.array([3e-2, 1e-3, 0], program.dtype)
+    near = jnp.where(infeasible, jnp.abs(z[None] - program.bounds) / run.width[None], near)
 
     def attempt(state: tuple[Array, Array, Progress]) -> tuple[Array, Array, Progress]:
         index, _, _ = state
-        threshold = jnp.where(converged, thresholds[index], 0)
+        threshold = jnp.where(converged, thresholds[index], jnp.where(infeasible, wide[index], 0))
         point, inward = z, jnp.zeros_like(z)
         for bound, gap in zip(program.bounds, near, strict=True):
             point = jnp.where(gap < threshold, bound, point)
@@ -43,7 +46,9 @@ def land(
         point = program.onto_set(point, beyond, threshold)
         at = program.values(point + inward, run.form)
         violation = violation_of(program, at, sizes)
-        kept = (threshold == 0) | ((at.value >= progress.value - loss) & (violation <= allowed))
+        as_good = (at.value >= progress.value - loss) & (violation <= allowed)
+        nearer = (violation < progress.violation) & jnp.isfinite(at.value)
+        kept = (threshold == 0) | jnp.where(infeasible, nearer, as_good)
         x, inward = (each[: program.variables] for each in (point, inward))
         return index + 1, kept, progress._replace(x=x, inward=inward, value=at.value, violation=violation)
 
