@@ -75,14 +75,12 @@ def _measure(name: str, options: argparse.Namespace, machine: str) -> None:
 
 
 def _text(name: str, saved: dict[str, Any], plots: dict[str, str], folder: str) -> str:
-    capped = f" A trial run, on at most {saved['cap']:,} draws." if saved["cap"] else ""
+    capped = f"\nA trial run, on at most {saved['cap']:,} draws." if saved["cap"] else ""
     command = f"python -m benchmarks --sections {name} --repeats {saved['repeats']}"
-    origin = textwrap.fill(
-        f"Measured by `{command}` on {saved['machine']}.{capped}", 115, break_on_hyphens=False
-    )
+    origin = textwrap.fill(f"Measured by `{command}` on {saved['machine']}.", 115, break_on_hyphens=False)
     images = [f"![{description}]({folder}{file})" for file, description in plots.items()]
     return "\n\n".join(
-        [f"## {SECTIONS[name].title}", origin, *images, SECTIONS[name].markdown(saved["results"])]
+        [f"## {SECTIONS[name].title}", origin + capped, *images, SECTIONS[name].markdown(saved["results"])]
     )
 
 
