@@ -55,12 +55,10 @@ def present(flat: FlatProblem, x: Array) -> Array:
         for side in (0, 1)
     )
     rates = irregular(x.size, x.dtype)
-    rates = (
-        np.stack([0.5 + rates, 1.5 - rates, 0.5 + rates])[:, None]
-        * np.array([0.6, 1.2], x.dtype)[None, :, None]
-    )
-    gaps = flat.unit[None] * floor_of(x.dtype) ** (0.25 * rates.reshape(6, -1))
-    corners = jnp.stack([jnp.where(jnp.isfinite(bound), bound, x) for bound in (lo, lo, lo, lo, hi, hi)])
+    depths = np.array([0.6, 1.2, 1.8], x.dtype)
+    rates = np.stack([0.5 + rates, 1.5 - rates, 0.5 + rates])[:, None] * depths[None, :, None]
+    gaps = flat.unit[None] * floor_of(x.dtype) ** (0.25 * rates.reshape(9, -1))
+    corners = jnp.repeat(jnp.stack([jnp.where(jnp.isfinite(b), b, x) for b in (lo, lo, hi)]), 3, axis=0)
 
     def probe(corner_and_gap: tuple[Array, Array]) -> tuple[Array, ...]:
         corner, gap = corner_and_gap
@@ -68,6 +66,7 @@ def present(flat: FlatProblem, x: Array) -> Array:
         return jnp.abs(at.gradient), jnp.isfinite(at.value) & (at.too_steep | jnp.isnan(at.gradient).any())
 
     slopes, infinite = lax.map(probe, (corners, gaps))
-    gains = slopes * gaps
-    grows = (slopes[1::2] > 1.001 * slopes[::2]) & (gains[1::2] < 0.9 * gains[::2])
+    gains, (far, near, nearest) = slopes * gaps, (slopes[depth::3] for depth in range(3))
+    # A smooth function's slope changes on the way too, but then levels off.
+    grows = (near > 1.001 * far) & (nearest - near > 0.2 * (near - far)) & (gains[1::3] < 0.9 * gains[::3])
     return grows.any() | infinite.any()

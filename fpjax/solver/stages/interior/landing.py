@@ -11,6 +11,11 @@ from fpjax.solver.stages.interior.run import Run
 from fpjax.solver.stages.interior.view import View, violation_of
 
 
+def farthest(eps: float) -> float:
+    """The largest `closeness` from which a coordinate is put on its bound."""
+    return 3 * eps**0.35
+
+
 def closeness(program: Program, run: Run, view: View) -> Array:
     """[side, z]: how little a move to each bound would change x and the rows; infinite if the bound is idle.
 
@@ -31,7 +36,7 @@ def land(
     """
     eps, z = program.flat.eps, jnp.pad(progress.x, (0, program.levels))
     converged, infeasible = progress.status == CONVERGED, progress.status == INFEASIBLE
-    thresholds = jnp.array([3 * eps**0.35, eps**0.5, 0], program.dtype)
+    thresholds = jnp.array([farthest(eps), eps**0.5, 0], program.dtype)
     wide = jnp.array([3e-2, 1e-3, 0], program.dtype)
     near = jnp.where(infeasible, jnp.abs(z[None] - program.bounds) / run.width[None], near)
 

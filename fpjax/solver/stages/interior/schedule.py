@@ -1,5 +1,7 @@
 """When μ falls, and when the price of a missed row rises."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +17,7 @@ MARGIN = 5
 """How far the price is raised above a multiplier that has come near it."""
 
 
-def least_mu(program: Program, run: Run, view: View, tol: float) -> Array:
+def least_mu(program: Program, run: Run, view: View, tol: Any) -> Array:
     """Small enough for a duality gap well within tol, and large enough for the rows' slack to be computed."""
     wanted = view.total * tol * jnp.minimum(3e-5, 0.3 / program.pairs)
     return jnp.maximum(wanted, 2 * program.flat.eps * top(jnp.abs(run.multipliers)))
@@ -35,7 +37,7 @@ def _solved(program: Program, run: Run, view: View, force: Array) -> Array:
     return (run.passes > 0) & (close | (run.idle > 0))
 
 
-def update(program: Program, run: Run, view: View, tol: float) -> tuple[Run, Barrier]:
+def update(program: Program, run: Run, view: View, least_mu: Array) -> tuple[Run, Barrier]:
     """The barrier problem for the next step."""
     (mu, price, pace, rounds, least_missed, stuck), load = run.schedule, jnp.abs(run.multipliers)
     force = jnp.maximum(view.scale, top(load))
@@ -56,7 +58,7 @@ def update(program: Program, run: Run, view: View, tol: float) -> tuple[Run, Bar
     strained = ~met & (heaviest > price / 2)
     mu = jnp.where(solved, mu * jnp.where(strained, 0.3, pace), mu)
     mu = jnp.minimum(mu, jnp.maximum(view.total / program.pairs, owed))
-    mu = jnp.maximum(mu, jnp.maximum(least_mu(program, run, view, tol), 1e-2 * owed))
+    mu = jnp.maximum(mu, jnp.maximum(least_mu, 1e-2 * owed))
 
     # While the rows are met, the price only has to stay clear of the multipliers.
     price = jnp.where(solved | (worst == 0), jnp.minimum(price, 6 * MARGIN * force), price)

@@ -115,7 +115,11 @@ class InteriorPoint(Stage):
         value, worth, incumbent = view.at.value, program.worth(run.z, run.form), state.missed == 0
 
         defined, outside = jnp.isfinite(view.residual + value + view.slope.sum()), top(view.missed)
-        least = schedule.least_mu(program, run, view, self.tol)
+        near = landing.closeness(program, run, view)
+        # A bound that holds weakly keeps x too far off to land on it without missing a constraint.
+        weak = ((near > self.allowed) & (near < landing.farthest(self.flat.eps))).any()
+        weak &= self.flat.constraint_count > 0
+        least = schedule.least_mu(program, run, view, self.tol * jnp.where(weak, 1e-3, 1).astype(value.dtype))
         good = (view.residual <= self.tol) & (view.violation <= self.allowed)
         tight = (view.gap <= 2 * program.pairs * least) & (
             jnp.maximum(view.violation, outside) <= 0.1 * self.allowed
@@ -150,7 +154,7 @@ class InteriorPoint(Stage):
         )
 
         def advance() -> Run:
-            following, barrier = schedule.update(program, run, view, self.tol)
+            following, barrier = schedule.update(program, run, view, least)
             return Step(program, self.system, following, view, barrier).take(least)
 
         state = state._replace(
@@ -158,7 +162,7 @@ class InteriorPoint(Stage):
             ended=ended,
             hopeless=state.hopeless + hopeless,
             missed=missed,
-            near=landing.closeness(program, run, view),
+            near=near,
             sizes=jnp.where(shown | first, view.levers, state.sizes),
             slack=slack,
         )
