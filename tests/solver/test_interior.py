@@ -220,4 +220,4 @@ def test_the_derivative_of_powers_beside_others_that_roots_hold_at_zero():
     with jax.numpy_rank_promotion("allow"):
         (x, ours), above, below = both(0.0), both(1e-3)[0], both(-1e-3)[0]
     assert (x == 0).sum() > 30
-    np.testing.assert_allclose(ours, (above - below) / 2e-3, atol=5e-3 * np.abs(ours).max())
+    np.testing.assert_allclose(ours, (above - below) / 2e-3, atol=1e-4 * np.abs(ours).max())

@@ -156,8 +156,13 @@ class _Map:
         trusted = converged & (jnp.abs(move).max() < LONGEST_NEWTON_STEP)
         if not self.method.shifted:
             return jnp.where(trusted, moved, point), frame, least
+        # The step may reach a steep edge, whose huge derivatives would swamp the others in a factorisation.
+        x, reach = cut(point, self.sizes)[0], jnp.sqrt(frame.metric) / frame.pace
+        steep = self.merit(data, frame, moved)[1] * eps**0.75 < -reach
+        landed = steep & (x > 0) & (cut(moved, self.sizes)[0] == 0)
         before, after = jnp.abs(defect).max(), jnp.abs(self.defect(data, frame, moved)).max()
         trusted &= after < before
+        frame = frame._replace(pinned=jnp.where(trusted & landed, -1e3 * reach, frame.pinned))
         shift = jnp.where(trusted, jnp.clip(100 * after, least, shift), shift)
         return jnp.where(trusted, moved, point), frame, shift
 
