@@ -219,5 +219,5 @@ def test_the_derivative_of_powers_beside_others_that_roots_hold_at_zero():
     both = jax.jit(lambda t: jax.jvp(powers, (t,), (1.0,)))
     with jax.numpy_rank_promotion("allow"):
         (x, ours), above, below = both(0.0), both(1e-3)[0], both(-1e-3)[0]
-    assert (x == 0).sum() > 30
+    assert (x == 0).sum() > 30 and not ((x > 0) & (x < 1e-9)).any()
     np.testing.assert_allclose(ours, (above - below) / 2e-3, atol=1e-4 * np.abs(ours).max())

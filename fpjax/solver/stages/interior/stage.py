@@ -116,9 +116,8 @@ class InteriorPoint(Stage):
 
         defined, outside = jnp.isfinite(view.residual + value + view.slope.sum()), top(view.missed)
         near = landing.closeness(program, run, view)
-        # A bound that holds weakly keeps x too far off to land on it without missing a constraint.
+        # A bound that holds weakly keeps x too far off to land on it without a loss.
         weak = ((near > self.allowed) & (near < landing.farthest(self.flat.eps))).any()
-        weak &= self.flat.constraint_count > 0
         least = schedule.least_mu(program, run, view, self.tol * jnp.where(weak, 1e-3, 1).astype(value.dtype))
         good = (view.residual <= self.tol) & (view.violation <= self.allowed)
         tight = (view.gap <= 2 * program.pairs * least) & (
