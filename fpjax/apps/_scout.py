@@ -121,7 +121,7 @@ class _Network:
     def step(self, share: Array, early: Array) -> Array:
         """Each link moves to where what more power earns would meet what it costs, were the rest to stay."""
         links, (signal, interference) = self.links, self._levels(share)
-        weights, cost = self.weights, _TINY
+        weights, cost = self.weights, jnp.asarray(_TINY, _REAL)
         if self.drain is not None:
             consumed = self._consumed(self.drain, share)
             weights = weights / consumed
@@ -191,7 +191,7 @@ def search(own: Array, cross: Array, weights: Array, drain: Drain | None = None)
         best = _Best(*state)
         return jnp.concatenate([jnp.stack([~best.ended, best.rounds, best.value]).astype(_REAL), best.share])
 
-    record = np.array([1, 0, -np.inf, *np.ones(network.links)], _REAL)
+    record = jnp.asarray([1, 0, -np.inf, *np.ones(network.links)], _REAL)
     loop = batched_loop.Loop(start, lambda state: tuple(round_(_Best(*state))), finish)
-    found, _ = batched_loop.run(loop, record, np.zeros(0, _REAL))
+    found, _ = batched_loop.run(loop, record, jnp.zeros(0, _REAL))
     return jnp.minimum(found[3:], 1).astype(own.dtype)
