@@ -1,6 +1,6 @@
 """Proofs of the global optimum to 0.01 bit, on one core: beside SCIP, and as the network grows.
 
-    python -m benchmarks.proofs scip cells published efficiency sizes
+    python -m benchmarks.proofs --parts scip cells published efficiency sizes
 
 "published" and "efficiency" need FPJAX_TEST_DATA (docs/development.md). Times are CPU time, less compiling.
 """
@@ -19,15 +19,13 @@ from benchmarks import workloads
 from fpjax.apps import channels, energy, secrecy, sum_rate
 
 GAP = 0.01
-SCIP_SECONDS = 20.0
-"""A draw that SCIP has not closed by then counts as closed."""
+SCIP_SECONDS = 8.0
+"""A draw that SCIP has not closed by then counts for this long only."""
 Row = dict[str, Any]
 
 
 def _timed(name: str, solve: Callable[..., Any], *gains: np.ndarray, **keywords: Any) -> tuple[Row, Any]:
-    unusable = gains[0].copy()
-    unusable[1:, 0, 0], unusable[0] = np.nan, np.eye(unusable.shape[-1])
-    jax.block_until_ready(solve(unusable, *gains[1:], gap=GAP, **keywords))  # Compiles, and searches little.
+    jax.block_until_ready(solve(*(each[:1] for each in gains), gap=GAP, **keywords))
     began = time.process_time()
     result = jax.device_get(solve(*gains, gap=GAP, **keywords))
     seconds, left = time.process_time() - began, result.bound - result.value
@@ -52,7 +50,7 @@ def _scip(heard: np.ndarray) -> tuple[float, float, float]:
     model.addCons(value <= sum(rates[1:], rates[0]) / np.log(2))
     model.setObjective(value, "maximize")
     model.hideOutput()
-    model.setParams({"limits/absgap": GAP, "limits/time": SCIP_SECONDS, "timing/clocktype": 1})
+    model.setParams({"limits/absgap": GAP, "limits/time": SCIP_SECONDS})
     began = time.process_time()
     model.optimize()
     return time.process_time() - began, model.getObjVal(), model.getDualbound()
@@ -113,28 +111,24 @@ def sizes(draws: int = 20) -> list[Row]:
     return rows
 
 
-def markdown(rows: list[Row]) -> str:
-    lines = ["| Work | Draws | Proved | Widest gap | ms a draw | Times SCIP's speed |", "|---" * 6 + "|"]
-    for row in rows:
-        ratio = f"{row['ratio']:,.0f}" if "ratio" in row else ""
-        figures = f"{row['proved']:.1%} | {row['widest']:.2g} | {row['ms']:,.2f} | {ratio}"
-        lines.append(f"| {row['work']} | {row['draws']} | {figures} |")
-    return "\n".join(lines) + "\n"
-
-
 def main() -> None:
     parts: dict[str, Callable[..., list[Row]]] = {
         each.__name__: each for each in (scip, cells, published, efficiency, sizes)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=list(parts))
+    usual = ["scip", "cells", *["published"] * ("FPJAX_TEST_DATA" in os.environ)]
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=usual)
     parser.add_argument("--draws", type=int)
     options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     draws = [options.draws] if options.draws else []
-    print(markdown([row for part in options.parts for row in parts[part](*draws)]))
+    print("| Work | Draws | Proved | Widest gap | ms a draw | Times SCIP's speed |\n" + "|---" * 6 + "|")
+    for row in (row for part in options.parts for row in parts[part](*draws)):
+        ratio = f"{row['ratio']:,.0f}" if "ratio" in row else ""
+        figures = f"{row['proved']:.1%} | {row['widest']:.2g} | {row['ms']:,.2f} | {ratio}"
+        print(f"| {row['work']} | {row['draws']} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -41,9 +41,8 @@ def in_pieces(
     size = piece_size(draws)
 
     def piece(first: int) -> Any:
-        start = min(first, draws - size)  # The last piece overlaps the one before, and so has its shape.
-        chosen = application.select(keywords, batch, np.unravel_index(np.arange(start, start + size), batch))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[first - start :], solve(chosen))
+        index = np.unravel_index(np.arange(first, min(first + size, draws)), batch)
+        return jax.device_get(solve(application.select(keywords, batch, index)))
 
     try:
         pieces = [piece(0)]
