@@ -20,6 +20,11 @@ def _secant(start: Array, end: Array, width: Array) -> Array:
     return jnp.where(width > 0, (end - start) / width, 0)
 
 
+def _at_least(end: Array, edge: int) -> Array:
+    """The maximum, but never −0, whose reciprocal has the wrong sign."""
+    return jnp.where(end > edge, end, edge)
+
+
 def _finite(swing: Array) -> Array:
     """An infinite swing ranks above the others, and still tells the coordinates apart."""
     return jnp.where(jnp.abs(swing) < 1e12, jnp.abs(swing), 1e12)
@@ -84,7 +89,7 @@ class Encloser:
         """The rate is concave in the signal s and convex in the noise n. So the lowest plane above it,
         for a given slope in s, rests on the two extreme noises. Below, the roles are exchanged."""
         (signal, s), (noise, n) = self._operand(term.signal), self._operand(term.noise)
-        n_lo, n_hi = jnp.maximum(noise.lo, 0), jnp.maximum(noise.hi, 0)
+        n_lo, n_hi = _at_least(noise.lo, 0), _at_least(noise.hi, 0)
         worst = signal.lo / jnp.where(signal.lo > 0, n_hi, n_lo)
         best = signal.hi / jnp.where(signal.hi > 0, n_lo, n_hi)
         worst, best = outward(worst, best, self.rounding)
@@ -133,7 +138,7 @@ class Encloser:
         """A tangent on one side and a secant on the other."""
         argument, at = self._operand(curve.argument)
         edge = -1 if curve.kind == "log1p" else 0
-        z_lo, z_hi = jnp.maximum(argument.lo, edge), jnp.maximum(argument.hi, edge)
+        z_lo, z_hi = _at_least(argument.lo, edge), _at_least(argument.hi, edge)
         concave, usable = jnp.asarray(curve.kind != "reciprocal"), jnp.asarray(True)
         if (k := curve.exponent) is not None:
             # A whole power is defined below zero too, unless only rounding can have put its argument there.
@@ -161,7 +166,8 @@ class Encloser:
             line = jnp.where(touches, curve.derivative(at), chord), jnp.where(touches, at, z_lo)
             sign = {"power": 0, "reciprocal": -1}.get(curve.kind, 1)
             found = tilted(jnp.where(touches, curve(at), level), upper, (*line, argument, sign))
-            return found.or_level(usable, hi if upper else lo)
+            # A tangent's slope of zero may have underflowed.
+            return found.or_level(usable & (line[0] != 0), hi if upper else lo)
 
         swing = _finite(jnp.where(hi - lo < jnp.inf, hi - lo, end - curve(inside))) * argument.shares()
         self._note_range(argument, jnp.where(z_lo < edge, jnp.inf, z_lo - edge), z_hi - edge)
