@@ -1,6 +1,6 @@
 """Proofs of the global optimum to 0.01 bit, on one core: beside SCIP, and as the network grows.
 
-    python -m benchmarks.proofs --parts scip cells published efficiency sizes
+    python -m benchmarks.proofs scip cells published efficiency sizes
 
 "published" and "efficiency" need FPJAX_TEST_DATA (docs/development.md). Times are CPU time, less compiling.
 """
@@ -116,8 +116,7 @@ def main() -> None:
         each.__name__: each for each in (scip, cells, published, efficiency, sizes)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = ["scip", "cells", *["published"] * ("FPJAX_TEST_DATA" in os.environ)]
-    parser.add_argument("--parts", nargs="+", choices=list(parts), default=usual)
+    parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--draws", type=int)
     options = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
