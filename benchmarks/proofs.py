@@ -8,7 +8,7 @@
 import argparse
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -103,16 +103,14 @@ def efficiency(draws: int = 50) -> list[Row]:
     return [row]
 
 
-def sizes(draws: int = 20) -> list[Row]:
-    rows = []
-    for links in (5, 8, 10, 12, 15):
+def sizes(draws: int = 10) -> Iterator[Row]:
+    for links in (8, 10, 12, 15):
         work = workloads.sum_rate(draws, links)
-        rows.append(_timed(work.name, sum_rate.solve, work.gain, noise=work.noise, p_max=work.p_max)[0])
-    return rows
+        yield _timed(work.name, sum_rate.solve, work.gain, noise=work.noise, p_max=work.p_max)[0]
 
 
 def main() -> None:
-    parts: dict[str, Callable[..., list[Row]]] = {
+    parts: dict[str, Callable[..., Iterable[Row]]] = {
         each.__name__: each for each in (scip, cells, published, efficiency, sizes)
     }
     parser = argparse.ArgumentParser(description=__doc__)
