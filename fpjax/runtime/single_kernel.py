@@ -33,6 +33,7 @@ _LARGEST_OUTSIDE_LOOPS = 128
 TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 """The request is not a documented part of XLA, so other versions get the usual kernels."""
 REDUCING = REDUCTIONS | {"argmax", "argmin", "cumsum"}
+_IN_PLACE = frozenset({"dynamic_update_slice", "reshape"})
 _PLAIN = ELEMENTWISE | set(CALLS) | {
     "batched_loop", "bitcast_convert_type", "broadcast_in_dim", "concatenate", "cond", "dynamic_slice",
     "dynamic_update_slice", "gather", "iota", "optimization_barrier", "pad", "platform_index", "reshape",
@@ -74,8 +75,9 @@ def are_routine(equations: Iterable[Any], largest: int = _LARGEST_OUTSIDE_LOOPS)
             routine = all(are_routine(each.eqns, limit) for each in inner)
         elif name == "dot_general":
             routine = all(atom.aval.size <= LARGEST_REDUCTION for atom in equation.invars)
-        else:  # A table of results is written in place, whatever its size.
-            routine = name == "dynamic_update_slice" or all(v.aval.size <= largest for v in equation.outvars)
+        else:  # A table is made blank, reshaped and written in place, whatever its size.
+            blank = name == "broadcast_in_dim" and not equation.invars[0].aval.shape
+            routine = blank or name in _IN_PLACE or all(v.aval.size <= largest for v in equation.outvars)
         if not routine:
             return False
     return True

@@ -106,6 +106,8 @@ def _ascend(
         return minorize.rescue(conclusively, limit, progress), history
     if first:
         progress, history = loop.run(first, progress, history)
+        spent = (progress.iterations >= limit) & (progress.residual > tol) & (progress.residual < jnp.inf)
+        progress = loop.select(spent, loop.close(progress), progress)
     return conclusively(limit, progress, history)
 
 

@@ -141,15 +141,17 @@ def run(plan: Plan, jobs: Jobs, records: Array, history: Array) -> tuple[Array, 
         def fill(arrays: list[Array], values: list[Array]) -> list[Array]:
             return [put(a, jnp.asarray(v), lane, a.ndim - 1) for a, v in zip(arrays, values, strict=True)]
 
-        old, new = take(lanes.jobs, lane), jnp.minimum(lanes.following, last)
-        (record,) = plan.finish(jobs.load(jnp.minimum(old, last)), [take(a, lane, -1) for a in lanes.state])
-        constants = jobs.load(new)
+        was_empty = take(lanes.jobs, lane) == count
+        old, new = jnp.minimum(take(lanes.jobs, lane), last), jnp.minimum(lanes.following, last)
+        (record,) = plan.finish(jobs.load(old), [take(a, lane, -1) for a in lanes.state])
+        constants, waiting = jobs.load(new), take(records, new)
         lanes = _Lanes(
             waiting_from(lanes.following + 1),
             put(lanes.jobs, lanes.following, lane, 0),
             fill(lanes.held, one_pass.load(constants)),
-            fill(lanes.state, plan.start(constants, [take(records, new)])),
-            put(lanes.records, record, jnp.where(old < count, old, last + 1), 0),
+            fill(lanes.state, plan.start(constants, [waiting])),
+            # An empty lane has no result. It writes what is there, since to read it would copy the table.
+            put(lanes.records, jnp.where(was_empty, waiting, record), jnp.where(was_empty, new, old), 0),
         )
         return first_free(lanes), lanes
 
@@ -157,12 +159,11 @@ def run(plan: Plan, jobs: Jobs, records: Array, history: Array) -> tuple[Array, 
         _, lanes = lax.while_loop(lambda carry: carry[0] < WIDTH, refill, (first_free(lanes), lanes))
         return lanes._replace(state=one_pass(lanes.held, lanes.state))
 
-    with_spare_row = jnp.concatenate([records, records[:1]])
     state = [_blank(leaf) for leaf in plan.state]
     lanes = _Lanes(
-        waiting_from(jnp.int32(0)), jnp.full(WIDTH, count), one_pass.blank(), state, with_spare_row
+        waiting_from(jnp.int32(0)), jnp.full(WIDTH, count), one_pass.blank(), state, records
     )
     lanes = lax.while_loop(
         lambda lanes: (lanes.following < count) | (lanes.jobs < count).any(), round_, lanes
     )
-    return lanes.records[:-1], history
+    return lanes.records, history
