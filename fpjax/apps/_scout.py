@@ -5,8 +5,10 @@ water-filling against the price of its interference. Such a step needs no logari
 not monotone, and it works in float32: the solver has the last word on whatever is found here.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +19,7 @@ from jax import Array, lax
 from fpjax.apps import _quick
 from fpjax.runtime import batched_loop, single_kernel
 
-enabled = jax.make_user_context(True)
-"""Under `enabled(False)` the default starts are those of before this search, to check a run saved then."""
+enabled = ContextVar("enabled", default=True)
 WAYS = 32
 _REAL = np.float32
 _TINY = 1e-30
@@ -26,6 +27,23 @@ _FALL = 0.1
 """A step leaves at least this part of a power, so that rivals do not all give way at once."""
 _OFF = 1e-9
 """A link below this part of the largest share has fallen at nearly every step."""
+
+
+@cache
+def _retracing() -> Any:
+    """Making one of these has JAX compile everything again, so it waits until it is needed."""
+    return jax.make_user_context(False)
+
+
+@contextmanager
+def earlier_starts() -> Iterator[None]:
+    """The default starts without this search, to check a run that was saved with them."""
+    token = enabled.set(False)
+    try:
+        with _retracing()(True):
+            yield
+    finally:
+        enabled.reset(token)
 
 
 class Drain(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +21,7 @@ from fpjax.experiments.sweeps import given
 from fpjax.experiments.sweeps.engine import reporter
 from fpjax.experiments.sweeps.exporting import write_sweep
 from fpjax.files.results import check_result_path, to_json, write_results
+from fpjax.runtime.progress import progress as progress_to
 
 
 class _Wanted(NamedTuple):
@@ -76,12 +77,8 @@ def _watched(
     application: Application, problem: Gathered, keywords: dict[str, Any], report: Callable[[int], object]
 ) -> Any:
     """`_solved`. A search for the global optimum reports the draws done as it goes."""
-    solve = partial(_solved, application, problem)
-    return (
-        solve(keywords)
-        if keywords.get("gap") is None
-        else proofs.in_pieces(application, keywords, solve, report)
-    )
+    with nullcontext() if keywords.get("gap") is None else progress_to(lambda done, _: report(done)):
+        return _solved(application, problem, keywords)
 
 
 def _compared(application: Application, keywords: dict[str, Any], batch: tuple[int, ...], draws: int) -> Any:

@@ -94,11 +94,18 @@ def draws_to_fill(equation: Any) -> int:
 
 
 def advance(
-    records: Array, history: Array, *constants: Array, inside: bool = False, filled: Any = None, **params: Any
+    records: Array,
+    history: Array,
+    *constants: Array,
+    inside: bool = False,
+    lanes: bool = True,
+    filled: Any = None,
+    **params: Any,
 ) -> list[Array]:
     """The loop over jobs whose batch axes lead `records`.
 
-    `inside` says that the caller is already within one kernel. `filled` is as for `Jobs`.
+    `inside` says that the caller is already within one kernel, and `lanes` allows the vector lanes. `filled`
+    is as for `Jobs`.
     """
     plan, shape = _plan(params), records.shape[:-1]
     if not records.size:
@@ -113,7 +120,7 @@ def advance(
     each: Callable[..., Any] = alone if jobs.capacity == 1 else partial(in_turn.run, plan, jobs)
     found = None
     if plan.one_kernel:
-        many = jobs.capacity >= vector_lanes.WIDTH and not history.size and vector_lanes.suit(plan)
+        many = lanes and jobs.capacity >= vector_lanes.WIDTH and not history.size and vector_lanes.suit(plan)
         work = partial(vector_lanes.run, plan, jobs) if many else partial(each, True)
         found = work(*tables) if inside else single_kernel.attempt(work, *tables)
     if not found and (jobs.capacity == 1 or (plan.in_turn and jax.default_backend() == "cpu")):

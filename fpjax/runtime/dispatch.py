@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from fpjax.runtime import compiler, over_draws, progress, resources, single_kernel, threads
+from fpjax.runtime import batched_loop, compiler, over_draws, progress, resources, single_kernel, threads
 from fpjax.runtime.tracing import full_precision, is_traced, without_collections
 
 PIECE_NUMBERS = 2**20
@@ -20,6 +20,8 @@ PIECE_NUMBERS = 2**20
 PIECE_DRAWS = 4096
 SHARED_NUMBERS = 2**14
 """Numbers below which a second thread does not pay."""
+LARGE_FIRST_BATCH, LONG_USE = 2**19, 2**24
+"""Numbers in a first batch, or in all batches so far, from which the vector lanes are compiled."""
 REPORTS = 20
 
 
@@ -44,6 +46,16 @@ class _Part:
     def __init__(self, part: over_draws.Part) -> None:
         self.part = part
         self.compiled: dict[Any, Callable[..., Any]] = {}
+        self.long = not all(loop.params["light"] for loop in part.loops)
+        """Whether a draw's work may be far more than its data suggests."""
+        self.has_lanes = part.lanes and any(map(batched_loop.wants_lanes, part.loops))
+        self.least = max(map(batched_loop.draws_to_fill, part.loops), default=1)
+
+    def piece_size(self, count: int, capacity: int, cores: int, pieces: int) -> int:
+        """Draws in a piece. Several pieces even out the cores' work, as long as each keeps its lanes busy."""
+        least = self.least if self.long else max(self.least, capacity // 2)
+        rounds = max(math.ceil(count / (capacity * cores)), min(pieces, count // least) // cores)
+        return capacity if rounds > 4 and count > capacity * pieces else math.ceil(count / (rounds * cores))
 
     def ready(self, arguments: Sequence[Any], key: Any) -> Callable[..., Any]:
         """A function of arguments like these, the count first, that threads may call at once."""
@@ -71,8 +83,18 @@ class _Program:
         self.results, self.treedef = jax.tree.flatten(traced.out_info)
         self.whole, first, rest = over_draws.split(traced.jaxpr, mapped)
         self.first, self.rest = _Part(first), rest and _Part(rest)
+        self.brief_use = _Part(first._replace(lanes=False)) if self.first.has_lanes and any(mapped) else None
+        self.solved = 0
         own = [number for number, each in zip(first.inputs, mapped, strict=True) if each]
         self.numbers = max(1, sum(first.graph.types[number].size for number in (*own, *first.outputs)))
+
+    def first_for(self, count: int, steady: bool) -> _Part:
+        """The first part for a batch. Few draws are solved sooner without compiling the lanes."""
+        limit = LONG_USE if self.solved else LARGE_FIRST_BATCH
+        self.solved += count
+        if steady or self.solved * self.numbers >= limit:
+            self.brief_use = None
+        return self.brief_use or self.first
 
     def capacity(self, count: int) -> int:
         """Draws in a piece. An accelerator works on all rows at once, so there it follows the count."""
@@ -139,11 +161,13 @@ def run(
     mapped: Sequence[bool],
     keep: bool = True,
     shape: tuple[int, ...] | None = None,
+    steady: bool = False,
 ) -> Any:
     """`function(*arrays)`, mapped over the first axis of the arrays marked in `mapped`.
 
     `function` is a compilation key, so it must be hashable, and equal for equal work. With `keep`
     false it is compiled afresh, and no cache holds on to it. `shape` replaces that axis in the results.
+    `steady` keeps the last bits of a result from depending on how many draws were solved before.
     """
 
     def shaped(results: Any) -> Any:
@@ -164,7 +188,7 @@ def run(
     placed = tuple(array.sharding if getattr(array, "committed", False) else None for array in arrays)
     if any(mapped):
         batch = _Batch(program, arrays, mapped, placed, report)
-        return program.treedef.unflatten(jax.device_put(shaped(batch.solve()), batch.home))
+        return program.treedef.unflatten(jax.device_put(shaped(batch.solve(steady)), batch.home))
     key, count = (placed, jax.config.jax_default_device), len(program.results)  # type: ignore[attr-defined]
     found = program.first.ready([None, *arrays], key)(None, *arrays)
     if program.rest and np.asarray(found[count]):
@@ -200,8 +224,8 @@ class _Batch:
         self.placed = tuple(None if each else where for where, each in zip(placed, mapped, strict=True))
         self.pairs = [(_on_host(a) if each else a, each) for a, each in zip(arrays, mapped, strict=True)]
 
-    def solve(self) -> list[Any]:
-        waiting = self._run(self.program.first, None, []) if self.count else []
+    def solve(self, steady: bool) -> list[Any]:
+        waiting = self._run(self.program.first_for(self.count, steady), None, []) if self.count else []
         if waiting and self.program.rest:
             draws, *found = map(np.concatenate, zip(*waiting, strict=True))
             self._run(self.program.rest, draws, found)
@@ -212,9 +236,14 @@ class _Batch:
         count, capacity = self.count if draws is None else len(draws), self.program.capacity(self.count)
         # A caller that runs in a thread of its own is already sharing out the cores.
         shared = jax.default_backend() == "cpu" and threading.current_thread() is threading.main_thread()
-        cores = resources.cores() if shared and count * self.program.numbers >= SHARED_NUMBERS else 1
-        rounds = math.ceil(max(count / capacity, min(REPORTS, count / 64) if self.report else 0) / cores)
-        size = capacity if rounds > 4 and not self.report else math.ceil(count / (rounds * cores))
+        cores = (
+            resources.cores()
+            if shared and (part.long or count * self.program.numbers >= SHARED_NUMBERS)
+            else 1
+        )
+        size = part.piece_size(
+            count, capacity, cores, REPORTS if self.report else 4 * cores if cores > 1 else 1
+        )
         wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
         def arguments(first: int) -> tuple[Any, list[Any]]:

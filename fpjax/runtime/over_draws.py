@@ -35,10 +35,10 @@ def _equations(steps: Sequence[Step]) -> list[Any]:
     return [step.equation for step in steps]
 
 
-def _inside(equation: Any, inputs: list[Any]) -> Sequence[Any]:
+def _inside(lanes: bool, equation: Any, inputs: list[Any]) -> Sequence[Any]:
     """An equation within a kernel."""
     if _is_loop(equation):
-        return batched_loop.advance(*map(jnp.asarray, inputs), inside=True, **equation.params)
+        return batched_loop.advance(*map(jnp.asarray, inputs), inside=True, lanes=lanes, **equation.params)
     return graph.bind(equation, inputs)
 
 
@@ -50,6 +50,8 @@ class Part(NamedTuple):
     inputs: list[int]
     mapped: list[bool]
     outputs: list[int]
+    lanes: bool = True
+    """Whether a batch may use the vector lanes, which are quicker to run and slower to compile."""
 
     @property
     def loops(self) -> list[Any]:
@@ -115,7 +117,7 @@ def _single(steps: list[Step], known: Known, outputs: list[int]) -> list[Array]:
         return [jnp.asarray(values[number]) for number in outputs]
 
     found = (
-        single_kernel.attempt(partial(evaluate, _inside))
+        single_kernel.attempt(partial(evaluate, partial(_inside, True)))
         if single_kernel.all_fit(_equations(steps))
         else None
     )
@@ -145,7 +147,7 @@ class _Batch:
         left, outputs = self.own, self.part.outputs
         cuts = [step for step in left if _is_loop(step.equation)]
         if single_kernel.all_fit(_equations(left)):
-            cuts = [step for step in cuts if batched_loop.wants_lanes(step.equation)]
+            cuts = [step for step in cuts if self.part.lanes and batched_loop.wants_lanes(step.equation)]
         for cut in [*cuts, None]:
             steps = left if cut is None else graph.needed(left, cut.inputs, self.known)
             done = {id(step) for step in (*steps, cut)}
@@ -167,7 +169,9 @@ class _Batch:
                 [number in self.varying for number in cut.inputs],
                 cut.equation.params,
             )
-            return batched_loop.advance(*operands, inside=inside, filled=self.count, **params)
+            return batched_loop.advance(
+                *operands, inside=inside, lanes=self.part.lanes, filled=self.count, **params
+            )
 
         fits = single_kernel.all_fit([cut.equation])
         return (fits and single_kernel.attempt(partial(advance, True))) or advance(False)
@@ -195,7 +199,7 @@ class _Batch:
             return lax.fori_loop(jnp.int32(0), jnp.int32(rounds), advance, blank)
 
         def in_turn() -> list[Array]:
-            one = for_one_draw(_inside)
+            one = for_one_draw(partial(_inside, self.part.lanes))
             return fill(
                 self.count, lambda draw: one(*(take(self.known[n], draw) for n in read)), partial(put, axis=0)
             )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-Report = Callable[[int, int], None]
+Report = Callable[[int, int], object]
 listener: ContextVar[Report | None] = ContextVar("listener", default=None)
 
 

@@ -28,7 +28,7 @@ def test_seven_cells_reach_the_best_of_all_on_off_starts_and_never_lose():
     gains = channels.sample(channels.hexagonal, 200, seed=4, cells=7, eavesdroppers=3)
     given = {**CELLS, "eve_noise": 1e-10}
     found = secrecy.solve(*gains, **given)
-    with _scout.enabled(False):
+    with _scout.earlier_starts():
         plain = secrecy.solve(*gains, **given)
     every = np.array(list(itertools.product([0, CELLS["p_max"]], repeat=7)))
     best = secrecy.solve(*gains, **given, starts=every).value
@@ -105,6 +105,6 @@ def test_energy_efficiency_reaches_the_best_of_many_starts(metric):
 def test_a_network_too_large_for_one_kernel_gains_too():
     gain = channels.sample(channels.device_to_device, 3, links=130).gain
     found = sum_rate.solve(gain, noise=6e-11, p_max=1e4)
-    with _scout.enabled(False):
+    with _scout.earlier_starts():
         gained = found.value - sum_rate.solve(gain, noise=6e-11, p_max=1e4).value
     assert gained.min() > -1e-6 and gained.max() > 0.01

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fpjax as fp
 from fpjax.apps import sum_rate
-from fpjax.runtime import dispatch
+from fpjax.runtime import dispatch, single_kernel
 from fpjax.runtime.loops import sparse_products, vector_lanes
 
 RNG = np.random.default_rng(0)
@@ -19,7 +19,7 @@ def gains(draws, links):
 
 
 def test_a_new_batch_size_compiles_nothing_and_changes_no_bit(compilations):
-    gain = gains(9000, 3)
+    gain = gains(30_000, 3)
 
     def solve(gain):
         return sum_rate.solve(gain, noise=0.1, p_max=1.0, starts=1)
@@ -32,6 +32,17 @@ def test_a_new_batch_size_compiles_nothing_and_changes_no_bit(compilations):
         for name, expected in whole.items():
             assert_array_equal(getattr(part, name), expected[rows])
     assert not compilations
+
+
+def test_the_lanes_are_compiled_once_many_draws_have_been_solved(patch_runtime, compilations):
+    patch_runtime(dispatch, "LONG_USE", 50_000)
+    gain, counts, values = gains(500, 2), [], []
+    for _ in range(12):
+        compilations.clear()
+        values.append(np.asarray(sum_rate.solve(gain, noise=0.1, p_max=1.0, starts=1).value))
+        counts.append(len(compilations))
+    assert counts[1:3] == [0, 0] and sum(counts[1:]) == single_kernel.TESTED
+    assert_allclose(values[-1], values[0], rtol=1e-10)
 
 
 def test_a_model_outside_the_kernel_compiles_once_too(compilations):
@@ -80,6 +91,7 @@ def test_lanes_and_skipped_zeros_take_the_plain_kernels_steps(patch_runtime, lin
 
         return fp.maximize_batch(model, start, gain, over=fp.Box(0, 1), max_iter=12)
 
+    patch_runtime(dispatch, "LARGE_FIRST_BATCH", 0)
     quick = solve()
     patch_runtime(module, name, off)
     plain = solve()
@@ -88,14 +100,13 @@ def test_lanes_and_skipped_zeros_take_the_plain_kernels_steps(patch_runtime, lin
     assert (np.delete(quick.x, 7, 0) == 0).any()
 
 
-def test_progress_counts_up_to_all_draws(monkeypatch, capsys):
-    monkeypatch.setattr(dispatch, "REPORTS", 4)
-    gain, seen = gains(1000, 3), []
+def test_progress_counts_up_to_all_draws(capsys):
+    gain, seen = gains(20_000, 3), []
     with fp.progress(lambda *pair: seen.append(pair)):
         shown = sum_rate.solve(gain, noise=0.1, p_max=1.0, starts=1)
     done = [pair[0] for pair in seen]
-    assert {pair[1] for pair in seen} == {1000}
-    assert len(done) > 4 and done == sorted(done) and (done[0], done[-1]) == (0, 1000)
+    assert {pair[1] for pair in seen} == {20_000}
+    assert len(done) > 4 and done == sorted(done) and (done[0], done[-1]) == (0, 20_000)
     with fp.progress():
         assert_array_equal(shown.x, sum_rate.solve(gain, noise=0.1, p_max=1.0, starts=1).x)
-    assert "1000/1000" in capsys.readouterr().err
+    assert "20000/20000" in capsys.readouterr().err

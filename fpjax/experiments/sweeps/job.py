@@ -97,7 +97,7 @@ def _as_the_caller(job: Job) -> Iterator[None]:
         jax.default_prng_impl(generator),
         jax.threefry_partitionable(partitionable),
         full_precision(),
-        _scout.enabled(not job.earlier_starts),
+        _scout.earlier_starts() if job.earlier_starts else contextlib.nullcontext(),
     ):
         yield
 
@@ -190,7 +190,8 @@ def _part(job: Job, part: str, draws: Any) -> dict[str, Any]:
     def solve(fixed: Pairs, traced: dict[str, float], draws: Any) -> dict[str, Any]:
         leaves, treedef = jax.tree.flatten((draws, traced))
         work = _OneDraw(simulated, part, fixed, (_plain(fixed), job.earlier_starts), treedef)
-        return dispatch.run(work, leaves, [index < len(leaves) - len(traced) for index in range(len(leaves))])
+        mapped = [index < len(leaves) - len(traced) for index in range(len(leaves))]
+        return dispatch.run(work, leaves, mapped, steady=True)
 
     def make(fixed: Pairs, traced: dict[str, float]) -> Pairs:
         solve(fixed, traced, jax.tree.map(lambda leaf: np.asarray(leaf)[:1], draws))

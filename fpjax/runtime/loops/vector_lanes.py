@@ -160,9 +160,7 @@ def run(plan: Plan, jobs: Jobs, records: Array, history: Array) -> tuple[Array, 
         return lanes._replace(state=one_pass(lanes.held, lanes.state))
 
     state = [_blank(leaf) for leaf in plan.state]
-    lanes = _Lanes(
-        waiting_from(jnp.int32(0)), jnp.full(WIDTH, count), one_pass.blank(), state, records
-    )
+    lanes = _Lanes(waiting_from(jnp.int32(0)), jnp.full(WIDTH, count), one_pass.blank(), state, records)
     lanes = lax.while_loop(
         lambda lanes: (lanes.following < count) | (lanes.jobs < count).any(), round_, lanes
     )
