@@ -1,7 +1,5 @@
 """When μ falls, and when the price of a missed row rises."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,7 +15,7 @@ MARGIN = 5
 """How far the price is raised above a multiplier that has come near it."""
 
 
-def least_mu(program: Program, run: Run, view: View, tol: Any) -> Array:
+def least_mu(program: Program, run: Run, view: View, tol: float) -> Array:
     """Small enough for a duality gap well within tol, and large enough for the rows' slack to be computed."""
     wanted = view.total * tol * jnp.minimum(3e-5, 0.3 / program.pairs)
     return jnp.maximum(wanted, 2 * program.flat.eps * top(jnp.abs(run.multipliers)))

@@ -27,6 +27,8 @@ PATIENCE = 8
 """Idle steps after which a run has stalled."""
 LONGEST_RESTORATION = 80
 """Steps for which a run may stay infeasible without getting any nearer."""
+EXTRA_STEPS = 5
+"""A bound that holds weakly keeps a converged x too far off to land on it, so a smaller μ is tried."""
 
 
 class State(NamedTuple):
@@ -42,6 +44,8 @@ class State(NamedTuple):
     """How many came to rest short of the constraints."""
     missed: Array
     """The violations at the reported point, summed: zero once it is feasible, and infinite before any."""
+    extra_steps: Array
+    """Since the reported point converged."""
     near: Array
     sizes: Array
     slack: Array
@@ -63,7 +67,9 @@ class InteriorPoint(Stage):
         shapes = jax.eval_shape(self._begin, progress.x, zero, zero, jnp.array(True))
         run = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
         near, sizes = jnp.ones_like(self.program.bounds), jnp.ones(self.flat.constraint_count, zero.dtype)
-        return State(run, progress.x, none, jnp.array(True), none, none, zero + jnp.inf, near, sizes, zero)
+        return State(
+            run, progress.x, none, jnp.array(True), none, none, zero + jnp.inf, none, near, sizes, zero
+        )
 
     def _elsewhere(self, state: State) -> Array:
         """A point spread over the bounds, evenly or in decibels; or around the start where there are none."""
@@ -116,11 +122,12 @@ class InteriorPoint(Stage):
 
         defined, outside = jnp.isfinite(view.residual + value + view.slope.sum()), top(view.missed)
         near = landing.closeness(program, run, view)
-        # A bound that holds weakly keeps x too far off to land on it without a loss.
         weak = ((near > self.allowed) & (near < landing.farthest(self.flat.eps))).any()
-        least = schedule.least_mu(program, run, view, self.tol * jnp.where(weak, 1e-3, 1).astype(value.dtype))
+        extra = state.extra_steps > 0
+        least = schedule.least_mu(program, run, view, self.tol)
+        less = schedule.least_mu(program, run, view, 1e-3 * self.tol)
         good = (view.residual <= self.tol) & (view.violation <= self.allowed)
-        tight = (view.gap <= 2 * program.pairs * least) & (
+        tight = (view.gap <= 2 * program.pairs * jnp.where(extra & weak, less, least)) & (
             jnp.maximum(view.violation, outside) <= 0.1 * self.allowed
         )
         stationary = defined & good & (tight | (run.idle >= 2))
@@ -129,7 +136,9 @@ class InteriorPoint(Stage):
         unmet = (view.violation > self.allowed) | (outside > self.allowed)
         hopeless = unmet & schedule.hopeless(run, view)
         given_up = hopeless | (unmet & (run.schedule.stuck > LONGEST_RESTORATION))
-        ended = ~defined | stationary | given_up | (run.idle > PATIENCE)
+        sharpen = converged & weak & ~extra
+        ended = ~defined | (stationary & ~sharpen) | given_up | (run.idle > PATIENCE)
+        ended |= state.extra_steps >= EXTRA_STEPS
 
         in_set = top(view.missed[program.own_rows :]) <= 16 * self.flat.eps
         feasible = in_set & (view.violation <= max(1e-2 * self.allowed, 4 * self.flat.eps))
@@ -137,7 +146,7 @@ class InteriorPoint(Stage):
         better = jnp.where(
             incumbent, feasible & (value >= progress.value), (state.runs == 1) | (missed < state.missed)
         )
-        shown = defined & (converged | jnp.where(first, state.missed == jnp.inf, better))
+        shown = defined & (converged | jnp.where(first, state.missed == jnp.inf, better & ~extra))
         found = progress._replace(x=run.z[: program.variables], value=value, violation=view.violation)
         progress, missed = select(shown, (found, missed), (progress, state.missed))
         measured = progress._replace(residual=view.residual, multipliers=self._multipliers(run, view, worth))
@@ -145,7 +154,8 @@ class InteriorPoint(Stage):
 
         infeasible = (missed > 0) & (state.hopeless + hopeless >= RUNS // 2)
         failure = jnp.where(missed == jnp.inf, NON_FINITE, jnp.where(infeasible, INFEASIBLE, STALLED))
-        status = jnp.where(converged, CONVERGED, jnp.where(ended & (state.runs >= RUNS), failure, RUNNING))
+        status = jnp.where(ended & (state.runs >= RUNS), failure, RUNNING)
+        status = jnp.where(ended & (converged | extra), CONVERGED, status)
         progress = progress._replace(
             iterations=progress.iterations + ~first,
             status=status.astype(jnp.int32),
@@ -153,21 +163,25 @@ class InteriorPoint(Stage):
         )
 
         def advance() -> Run:
-            following, barrier = schedule.update(program, run, view, least)
-            return Step(program, self.system, following, view, barrier).take(least)
+            floor = jnp.where(sharpen | extra, less, least)
+            following, barrier = schedule.update(program, run, view, floor)
+            return Step(program, self.system, following, view, barrier).take(floor)
 
         state = state._replace(
             run=lax.cond(ended, lambda: run, advance),
             ended=ended,
             hopeless=state.hopeless + hopeless,
             missed=missed,
-            near=near,
+            extra_steps=state.extra_steps + (sharpen | extra),
+            near=jnp.where(extra & ~shown, state.near, near),
             sizes=jnp.where(shown | first, view.levers, state.sizes),
-            slack=slack,
+            slack=jnp.where(extra & ~shown, state.slack, slack),
         )
         return progress, state, jnp.array(False)
 
     def finish(self, progress: Progress, state: State) -> Progress:
+        proved = (state.extra_steps > 0) & (progress.status == RUNNING)
+        progress = progress._replace(status=jnp.where(proved, CONVERGED, progress.status))
         landed = landing.land(
             self.program, progress, state.run, state.near, state.sizes, state.slack, self.allowed
         )
