@@ -39,7 +39,7 @@ _held: list[Callable[[], Any]] = []
 def first_call(name: str, draws: int, options: dict[str, Any]) -> float:
     """Seconds, without the imports."""
     work = CASES[name].make(draws)
-    importlib.import_module(f"fpjax.apps.{work.app}")
+    _ = importlib.import_module(f"fpjax.apps.{work.app}").solve  # It is imported on first use.
     return timed(partial(ours, work, **options))[0]
 
 

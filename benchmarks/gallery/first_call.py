@@ -29,7 +29,7 @@ def one_solve(
 
     if checkout and not Path(fpjax.__file__).is_relative_to(checkout):
         raise FileNotFoundError(f"{checkout} holds no fpjax package.")
-    case = named(name)
+    case, _ = named(name), fpjax.maximize  # It is imported on first use.
     jax.jit(lambda x: x + 1)(jax.tree.leaves(case.x0)[0]).block_until_ready()
 
     def solve() -> Any:

@@ -27,12 +27,12 @@ def full_precision() -> Iterator[None]:
 @contextmanager
 def without_collections() -> Iterator[None]:
     """Tracing makes many objects that live on, and collecting garbage among them is a quarter of its time."""
-    enabled = gc.isenabled()
-    gc.disable()
+    if paused := gc.isenabled():
+        gc.disable()
     try:
         yield
     finally:
-        if enabled:
+        if paused:
             gc.enable()
 
 

@@ -32,8 +32,8 @@ from fpjax.solver.solution import (
     Solution,
     Status,
 )
-from fpjax.solver.stages.discrete.landscape import CoupledLandscape, Coupling, Landscape, Score
 from fpjax.solver.stages.discrete.local_search import LocalSearch, Position
+from fpjax.solver.stages.discrete.scoring import CoupledScorer, Coupling, Score, Scorer
 from fpjax.solver.stages.discrete.split import Split
 from fpjax.solver.starts import Starts, best
 
@@ -71,8 +71,8 @@ class _Search:
             else 16 * self.flat.eps
         )
         arguments = problem, split, split.layout.unflatten(self.flat.elsewhere(self.x)), slack
-        self.landscape = CoupledLandscape(coupling, *arguments) if coupling else Landscape(*arguments)
-        self.local = LocalSearch(self.landscape, options.limit())
+        self.scorer = CoupledScorer(coupling, *arguments) if coupling else Scorer(*arguments)
+        self.local = LocalSearch(self.scorer, options.limit())
 
     def _relaxed(self, point: Array, iterations: int) -> Array:
         tol, limit = max(self.tol, RELAXED_TOLERANCE), min(self.options.limit(), iterations)
@@ -125,7 +125,7 @@ class _Search:
         valid = self.problem.valid & region.valid & sound
         history = jnp.zeros(self.options.limit() + 1 if self.options.history else 0, self.dtype)
         if history.size:
-            first = self.landscape.score(self.landscape.state(pick), rest).value
+            first = self.scorer.score(self.scorer.state(pick), rest).value
         position = Position(valid & region.feasible, jnp.int32(0), zero - jnp.inf, zero + jnp.inf, pick)
         if rest.size:
             position, progress, history = self._alternate(position, rest, history, forced)
@@ -148,9 +148,7 @@ class _Search:
     def _better(self, start: Array, relaxed: Array) -> Array:
         def score(point: Array) -> Score:
             pick, rest = self.split.rounded(point)
-            return self.landscape.score_of(
-                self.problem, self.split.whole(pick, self.split.rest.unflatten(rest))
-            )
+            return self.scorer.score_of(self.problem, self.split.whole(pick, self.split.rest.unflatten(rest)))
 
         return jnp.where(score(start).beats(score(relaxed)) | ~jnp.isfinite(start).all(), start, relaxed)
 

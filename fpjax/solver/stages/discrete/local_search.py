@@ -9,7 +9,7 @@ from jax import Array, lax
 from fpjax.model.layout import cut
 from fpjax.runtime import batched_loop
 from fpjax.solver.loop import select
-from fpjax.solver.stages.discrete.landscape import Landscape, Score
+from fpjax.solver.stages.discrete.scoring import Score, Scorer
 
 MOST_PAIRED = 32
 """With up to so many single changes, all pairs of them are tried too."""
@@ -54,19 +54,19 @@ class LocalSearch:
     A move is a slot and how far its option advances, cyclically. Move 0 changes nothing.
     """
 
-    def __init__(self, landscape: Landscape, limit: int) -> None:
-        self.landscape, self.limit = landscape, limit
-        options = landscape.split.options
+    def __init__(self, scorer: Scorer, limit: int) -> None:
+        self.scorer, self.limit = scorer, limit
+        options = scorer.split.options
         moves = [(0, 0), *((slot, step) for slot, count in enumerate(options) for step in range(1, count))]
         self.singles = max(len(moves) - 1, 1)
         self.moves = np.array([(slot, step, options[slot]) for slot, step in [*moves, (0, 0)]], np.int32)
-        most = MOST_PAIRED_UNDER_CONSTRAINTS if landscape.sizes else MOST_PAIRED
+        most = MOST_PAIRED_UNDER_CONSTRAINTS if scorer.sizes else MOST_PAIRED
         # Each turn is a move and an offset: the second move is so many places further on, or none for 0.
         self.turns = self.singles * (1 + self.singles // 2 * (self.singles <= most))
 
     def moved(self, state: Any, move: Array) -> Any:
         slot, step, count = _at(self.moves, move)
-        return self.landscape.changed(state, slot, lax.rem(_at(state[0], slot) + step, count))
+        return self.scorer.changed(state, slot, lax.rem(_at(state[0], slot) + step, count))
 
     def _step(self, walk: _Walk, rest: Array) -> _Walk:
         singles = jnp.int32(self.singles)
@@ -74,7 +74,7 @@ class LocalSearch:
         state = self.moved(walk.state, first + 1)
         if self.turns > self.singles:
             state = self.moved(state, jnp.where(offset > 0, lax.rem(first + offset, singles) + 1, 0))
-        score = self.landscape.score(state, rest)
+        score = self.scorer.score(state, rest)
         better = score.beats(walk.score) & ~walk.ended
         kept = better & (walk.iterations < self.limit)
         idle = jnp.where(better, 0, walk.idle + 1)
@@ -99,8 +99,8 @@ class LocalSearch:
 
         def start(record: Array) -> _Walk:
             at, zero = unpack(record), jnp.int32(0)
-            state = self.landscape.state(at.pick)
-            score = select(at.unsettled, self.landscape.score(state, rest), at.score)
+            state = self.scorer.state(at.pick)
+            score = select(at.unsettled, self.scorer.score(state, rest), at.score)
             return _Walk(
                 ~at.unsettled, ~at.unsettled, at.iterations, score, state, zero, zero, jnp.array(False)
             )

@@ -12,7 +12,7 @@ from fpjax.model.sets.box import Box
 from fpjax.model.sets.choices import Levels
 from fpjax.model.sets.product import parts_of
 from fpjax.runtime.tracing import is_traced
-from fpjax.solver.stages.global_search.lanes import greatest, least
+from fpjax.solver.stages.global_search.across_boxes import greatest, least
 from fpjax.solver.stages.global_search.translation import refuse
 
 MOST_VARIABLES = 256

@@ -9,7 +9,7 @@ from jax import Array
 
 from fpjax.model.numerics import log1p
 from fpjax.solver.stages.global_search import planes, terms
-from fpjax.solver.stages.global_search.lanes import greatest, least, listed, stored, sums, times
+from fpjax.solver.stages.global_search.across_boxes import greatest, least, listed, stored, sums, times
 from fpjax.solver.stages.global_search.planes import Enclosure, Plane, outward, tilted
 
 WIDEST_RANGE = 1e4

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.solver.stages.global_search.lanes import least, sums
+from fpjax.solver.stages.global_search.across_boxes import least, sums
 
 PENALTY = 1e3
 """The price of missing the rows, in units of the objective's swing. It keeps the program feasible."""

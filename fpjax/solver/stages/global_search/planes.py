@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fpjax.solver.stages.global_search.lanes import listed, stored, sums, times, total
+from fpjax.solver.stages.global_search.across_boxes import listed, stored, sums, times, total
 
 
 class Plane(NamedTuple):

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from fpjax.runtime import batched_loop
 from fpjax.solver.stages.global_search import rays, terms, verdict
+from fpjax.solver.stages.global_search.across_boxes import greatest, sums
 from fpjax.solver.stages.global_search.domain import Domain
-from fpjax.solver.stages.global_search.lanes import greatest, sums
 
 LANES = 16
 """Boxes in one pass, for the vector units."""

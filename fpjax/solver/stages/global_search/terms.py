@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fpjax.model import numerics
-from fpjax.solver.stages.global_search.lanes import least, listed, sums, total
+from fpjax.solver.stages.global_search.across_boxes import least, listed, sums, total
 
 
 @dataclass(frozen=True)

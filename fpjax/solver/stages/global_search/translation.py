@@ -15,7 +15,7 @@ from fpjax.model.evaluation import evaluate
 from fpjax.runtime.tracing import is_traced
 from fpjax.solver import flat_problem
 from fpjax.solver.stages.global_search import affine, terms
-from fpjax.solver.stages.global_search.lanes import total
+from fpjax.solver.stages.global_search.across_boxes import total
 from fpjax.solver.stages.global_search.terms import (
     Added,
     Curve,

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fpjax.solver.stages.global_search import multipliers, planes, terms
+from fpjax.solver.stages.global_search.across_boxes import greatest, sums, total
 from fpjax.solver.stages.global_search.enclosure import Encloser
-from fpjax.solver.stages.global_search.lanes import greatest, sums, total
 from fpjax.solver.stages.global_search.planes import Enclosure, Plane
 
 DOUBT = 0.3

@@ -37,7 +37,7 @@ def _sized(constraint: Constraint) -> tuple[Array, Array, Array]:
     return jnp.abs(excess) if constraint.equality else excess, add_terms(list(map(jnp.abs, terms))), several
 
 
-class Landscape:
+class Scorer:
     """Scores picks by evaluating the model. A state is whatever a search must keep of its pick.
 
     A constraint is met to within `slack` of the size of its terms. Where it has only one, as in
@@ -89,7 +89,7 @@ def _add(high: Array, low: Array, term: Array) -> tuple[Array, Array]:
     return total, low + ((high - (total - taken)) + (term - taken))
 
 
-class CoupledLandscape(Landscape):
+class CoupledScorer(Scorer):
     """Keeps the product up to date, so that a change costs one column and not the matrix.
 
     The product is held in two floats. Switching off an interferer that is 100 dB above the noise must
