@@ -30,7 +30,7 @@ _PROGRESS = {
 
 def our_total(draws: int) -> float:
     """Seconds of a process's first call."""
-    importlib.import_module("fpjax.apps.secrecy")
+    _ = importlib.import_module("fpjax.apps.secrecy").solve  # It is imported on first use.
     return timed(partial(ours, CASES["secure-5"].make(draws)))[0]
 
 
