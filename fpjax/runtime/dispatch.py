@@ -204,9 +204,10 @@ def _padded(rows: Any, capacity: int) -> Any:
     shape = (capacity, *rows.shape[1:])
     if jax.dtypes.issubdtype(rows.dtype, jax.dtypes.extended):
         return rows[np.arange(capacity) % len(rows)]
-    size = math.prod(shape) * rows.dtype.itemsize
+    dtype = jax.dtypes.canonicalize_dtype(rows.dtype)  # JAX would cast the unused rows too.
+    size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
-    padded = memory[-memory.ctypes.data % 64 :][:size].view(rows.dtype).reshape(shape)
+    padded = memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
     padded[: len(rows)] = rows
     return padded
 

@@ -26,6 +26,8 @@ def progress(report: Report | None = None) -> Iterator[None]:
         with _bar() as bar, progress(bar):
             yield
         return
+    if not callable(report):
+        raise TypeError(f"fp.progress takes nothing, or a function of (done, draws); got {report!r}.")
     token = listener.set(report)
     try:
         yield

@@ -74,6 +74,8 @@ class Options:
             isinstance(self.max_boxes, numbers.Real) and 1 <= self.max_boxes <= 1e10
         ):
             raise ValueError(f"max_boxes must be a Python number from 1 to 1e10; got {self.max_boxes!r}.")
+        if self.max_boxes is not None and self.gap is None:
+            raise ValueError("max_boxes is the budget of a proof, so it needs gap too.")
 
     def __hash__(self) -> int:
         return hash((self.method, type(self.inner), self.tol, self.max_iter, self.history))

@@ -110,3 +110,17 @@ def test_progress_counts_up_to_all_draws(capsys):
     with fp.progress():
         assert_array_equal(shown.x, sum_rate.solve(gain, noise=0.1, p_max=1.0, starts=1).x)
     assert "20000/20000" in capsys.readouterr().err
+    with pytest.raises(TypeError, match="a function of"), fp.progress(True):
+        pass
+
+
+def test_unused_rows_are_never_cast(monkeypatch):
+    def dirty(shape, dtype=float):  # As float64, these bytes overflow float32.
+        return np.full(shape, 0x7E if dtype is np.uint8 else 0, dtype)
+
+    monkeypatch.setattr(np, "empty", dirty)
+    with jax.enable_x64(False):
+        found = fp.maximize_batch(
+            lambda x, c: fp.ratio(x, x * x + c), 1.0, np.full(3, 4.0), over=fp.Box(0, 9)
+        )
+    assert_allclose(found.x, 2, rtol=1e-3)

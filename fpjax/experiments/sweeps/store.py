@@ -266,6 +266,8 @@ def _without_new_defaults(asked: Scenario, saved: Scenario, defaults: Mapping[st
 
 def _differences(saved: Scenario, asked: Scenario) -> list[str]:
     was, now = _identity(saved), _identity(asked)
+    if was.get("app") != now.get("app"):  # Then all else differs too.
+        was, now = ({"app": each.get("app")} for each in (was, now))
     return [
         f"{name.removeprefix('setting ')} was {was.get(name, 'unset')}, now {now.get(name, 'unset')}"
         for name in was | now
