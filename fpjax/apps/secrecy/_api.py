@@ -99,8 +99,7 @@ class _Network:
         return (self.weights * evaluate(self.rates(share))).sum()
 
     def allocation(self, share: Array, valid: Array) -> Allocation:
-        # XLA computes a quotient once, whereas it would repeat the logarithms for each result.
-        rates = evaluate(self.rates(share)) / jnp.where(valid, 1, jnp.nan).astype(share.dtype)
+        rates = jnp.where(valid, evaluate(self.rates(share)), jnp.nan)
         clipped = jnp.where(rates <= 0, 0, rates)
         value, clipped_value = ((self.weights * each).sum() for each in (rates, clipped))
         return Allocation(share * self.p_max, value, rates, clipped, clipped_value)

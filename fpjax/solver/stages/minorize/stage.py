@@ -94,7 +94,9 @@ class Minorize(Stage):
             return surrogates.closed_form(x), None
         if self._by_newton:
             anchor = Anchor(x, progress.value, walk.gradient, walk.scale)
-            solver = Newton.at(anchor, flat, self.tol, rough=self._stretched(walk))
+            # Dinkelbach's few iterations converge fast enough to show a coarse inner solve.
+            tol = self.tol * (1e-2 if surrogates.method == "dinkelbach" else 1)
+            solver = Newton.at(anchor, flat, tol, rough=self._stretched(walk))
             return solver.maximize(surrogates.climb(x), walk.plan.memory)
         surrogate = surrogates.problem(x)
         if surrogates.inner != "projected_gradient":
