@@ -95,7 +95,7 @@ class Minorize(Stage):
         if self._by_newton:
             anchor = Anchor(x, progress.value, walk.gradient, walk.scale)
             # Dinkelbach's few iterations converge fast enough to show a coarse inner solve.
-            tol = self.tol * (1e-2 if surrogates.method == "dinkelbach" else 1)
+            tol = self.tol * (1e-2 if surrogates.transform == "dinkelbach" else 1)
             solver = Newton.at(anchor, flat, tol, rough=self._stretched(walk))
             return solver.maximize(surrogates.climb(x), walk.plan.memory)
         surrogate = surrogates.problem(x)
