@@ -16,7 +16,8 @@ class Rule(NamedTuple):
 
 
 FINITE = Rule(lambda value: abs(value) < math.inf, "must be finite.")
-NONNEGATIVE = Rule(lambda value: (value >= 0) & (value < math.inf), "must be finite and at least 0.")
+# LLVM would merge two tests of one number into a test that it cannot vectorise.
+NONNEGATIVE = Rule(lambda value: (value >= 0) & (0.5 * value < math.inf), "must be finite and at least 0.")
 POSITIVE = Rule(lambda value: (value > 0) & (value < math.inf), "must be finite and above 0.")
 LOWER_LIMIT = Rule(lambda value: value < math.inf, "must be finite, or -inf for no limit.")
 GAIN = Rule(

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fpjax.runtime import graph, single_kernel
@@ -16,17 +17,31 @@ from fpjax.runtime.loops.plan import Piece, put, take
 SHORTEST_SIDE = 32
 FEWEST_ENTRIES = 3600
 ROWS_AT_ONCE = 4
+WORD = 32
+
+
+def _nonzero(weights: Array) -> tuple[Array, Array]:
+    """How many are not zero, and their places. Packed into words, the zeros cost next to nothing."""
+    bits = jnp.pad((weights != 0).astype(jnp.uint32), (0, -len(weights) % WORD)).reshape(-1, WORD)
+    words = single_kernel.apart(
+        lambda bits: (bits << np.arange(WORD, dtype=np.uint32)[None]).sum(1, jnp.uint32), bits
+    )
+
+    def note(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        def lowest(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            word, count, places = carry
+            place = index * WORD + lax.population_count(~word & (word - 1))
+            return word & (word - 1), count + 1, put(places, place, count, 0)
+
+        return lax.while_loop(lambda carry: carry[0] != 0, lowest, (take(words, index), *found))[1:]
+
+    nothing = jnp.uint32(0), jnp.zeros(len(weights) + ROWS_AT_ONCE, jnp.uint32)
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(words)), note, nothing)
 
 
 def _combination(rows: Array, weights: Array, start: Array) -> Array:
     """start + weights @ rows."""
-
-    def note(index: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, places = found
-        return count + (take(weights, index) != 0), put(places, index, count, 0)
-
-    nothing = jnp.int32(0), jnp.zeros(len(weights) + ROWS_AT_ONCE, jnp.int32)
-    count, places = lax.fori_loop(jnp.int32(0), jnp.int32(len(weights)), note, nothing)
+    count, places = _nonzero(weights)
 
     def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         done, total = carry
@@ -36,7 +51,7 @@ def _combination(rows: Array, weights: Array, start: Array) -> Array:
             total += factor * take(rows, at)
         return done + ROWS_AT_ONCE, total
 
-    return lax.while_loop(lambda carry: carry[0] < count, add, (jnp.int32(0), start))[1]
+    return lax.while_loop(lambda carry: carry[0] < count, add, (jnp.uint32(0), start))[1]
 
 
 def skipping_zeros(piece: Piece, constants: list[Array]) -> Callable[[list[Array]], list[Array]] | None:
