@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+# Idle BLAS threads would spin on the cores of the other workers.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-OPTIMIZED := tests/solver tests/runtime tests/model tests/apps
+OPTIMIZED := tests/solver tests/apps tests/runtime/test_single_kernel.py tests/runtime/test_any_batch_size.py
 
 .PHONY: demo test test-all test-slow test-optimized lint bench
 
@@ -16,12 +17,11 @@ test: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(PYTEST)
 
-# The slow tests of the OPTIMIZED folders run in test-optimized.
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow $(addprefix --ignore=,$(OPTIMIZED))
+	$(PYTEST) -m slow
 
 test-optimized: $(VENV)/.dev
-	FPJAX_TEST_OPTIMIZED=1 $(PYTEST) $(OPTIMIZED)
+	FPJAX_TEST_OPTIMIZED=1 $(PYTEST) -m "not slow" $(OPTIMIZED)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

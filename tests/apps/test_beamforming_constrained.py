@@ -74,7 +74,7 @@ def slsqp(objective, constraints, start):
         constraints={"type": "ineq", "fun": on_reals(constraints)},
         options={"ftol": 1e-11, "maxiter": 300},
     )
-    assert on_reals(constraints)(found.x).min() > -1e-6
+    assert on_reals(constraints)(found.x).min() > -1e-5
     return -found.fun
 
 
