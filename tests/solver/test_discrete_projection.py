@@ -16,8 +16,9 @@ def top_two(x):
 
 
 def polar(x):
-    left, _, right = jnp.linalg.svd(x.reshape(2, -1)[:, :2])
-    return jnp.pad(left @ right, ((0, 0), (0, 1))).ravel()
+    """Onto 3 × 2 matrices. Square ones would be a choice, between rotations and reflections."""
+    left, _, right = jnp.linalg.svd(x.reshape(3, 2), full_matrices=False)
+    return (left @ right).ravel()
 
 
 def on_circles(x):

@@ -53,6 +53,4 @@ def has_jumps(nearest: Callable[[Array], Array], size: int, dtype: Any) -> Array
     width, _, moved = lax.while_loop(lambda state: watched.any() & (state[0] > eps), halve, start)
     # A function may work in float32 inside, and that is no choice.
     rounding = max(eps, 1e-8) * jnp.where(watched, jnp.abs(base), 0).sum(1)
-    # A factorisation leaves the rounding error of the largest coordinate in each.
-    mixed = jnp.minimum(32 * eps * jnp.abs(base).max(1), 0.03 * still.max(1))
-    return (moved > JUMP * (width * still.max(1) + rounding) + mixed).any()
+    return (moved > JUMP * (width * still.max(1) + rounding)).any()
