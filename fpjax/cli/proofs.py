@@ -1,4 +1,4 @@
-"""`--gap`: a proof may take seconds a draw, so draws go in small pieces, which show progress."""
+"""`--gap` in the command: how many draws there are, the chunks of a sweep, and the share proved."""
 
 import math
 from typing import Any

@@ -35,8 +35,8 @@ def _solved(program: Program, run: Run, view: View, force: Array) -> Array:
     return (run.passes > 0) & (close | (run.idle > 0))
 
 
-def update(program: Program, run: Run, view: View, least_mu: Array) -> tuple[Run, Barrier]:
-    """The barrier problem for the next step."""
+def update(program: Program, run: Run, view: View, floor: Array) -> tuple[Run, Barrier]:
+    """The barrier problem for the next step, with a μ of at least `floor`."""
     (mu, price, pace, rounds, least_missed, stuck), load = run.schedule, jnp.abs(run.multipliers)
     force = jnp.maximum(view.scale, top(load))
     # The set outweighs all other rows together, so that an infeasible problem ends inside it.
@@ -56,7 +56,7 @@ def update(program: Program, run: Run, view: View, least_mu: Array) -> tuple[Run
     strained = ~met & (heaviest > price / 2)
     mu = jnp.where(solved, mu * jnp.where(strained, 0.3, pace), mu)
     mu = jnp.minimum(mu, jnp.maximum(view.total / program.pairs, owed))
-    mu = jnp.maximum(mu, jnp.maximum(least_mu, 1e-2 * owed))
+    mu = jnp.maximum(mu, jnp.maximum(floor, 1e-2 * owed))
 
     # While the rows are met, the price only has to stay clear of the multipliers.
     price = jnp.where(solved | (worst == 0), jnp.minimum(price, 6 * MARGIN * force), price)
