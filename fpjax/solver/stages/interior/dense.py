@@ -71,7 +71,11 @@ class Dense:
         """The step, or NaN if the matrix is not positive definite; a factor; and the size of H's diagonal."""
         size, rows = right.size, equations.jacobian.matrix
         hessian = jax.vmap(equations.hessian)(jnp.eye(size, dtype=right.dtype))
-        matrix = hessian + rows.T @ (equations.weights[:, None] * rows) + jnp.diag(equations.diagonal)
+        weighted = equations.weights[:, None] * rows
+        # Where the optimum is a whole face, the rounding of stiff rows would make the matrix indefinite, and
+        # the damping that mends it would hold back every other variable too.
+        rounding = 4 * jnp.finfo(right.dtype).eps * (weighted * rows).sum(0)
+        matrix = hessian + rows.T @ weighted + jnp.diag(equations.diagonal + rounding)
         matrix = matrix if equations.stiff is None else matrix + equations.stiff
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         curvature = jnp.abs(lax.slice(hessian.ravel(), [0], [size**2], [size + 1]))

@@ -30,9 +30,8 @@ def closeness(program: Program, run: Run, view: View, firmly: Array) -> Array:
     With `firmly`, a bound counts only if it bears a good part of the load on its coordinate.
     """
     model = view.jacobian.absolute().pull(jnp.abs(run.multipliers))[None] + run.curvature[None] * view.near
-    matters = program.bounded & (
-        run.bound_multipliers * run.width[None] > jnp.where(firmly, 3e-2, 1e-6).astype(model.dtype) * model
-    )
+    borne = jnp.maximum(run.bound_multipliers * run.width[None], program.signs * view.slope[None])
+    matters = program.bounded & (borne > jnp.where(firmly, 3e-2, 1e-6).astype(model.dtype) * model)
     return jnp.where(matters, view.near * jnp.maximum(10 * model / view.scale, 1), jnp.inf)
 
 

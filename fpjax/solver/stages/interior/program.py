@@ -26,7 +26,7 @@ from fpjax.model.expression import (
 from fpjax.model.layout import cut, join
 from fpjax.solver.flat_problem import FlatProblem, Model, irregular
 from fpjax.solver.kinks import Kink, State, in_order, is_inequality
-from fpjax.solver.stages.interior import curvature
+from fpjax.solver.stages.interior import curvature, implied
 from fpjax.solver.stages.interior.levels import Brief, Held, Levelled, mark_least, raised_minima
 from fpjax.solver.structure import dependence, moduli
 
@@ -44,6 +44,8 @@ class Form(NamedTuple):
     """See `curvature.blend`."""
     kinks: list[State]
     """These change with every step. Without them a kink only couples its elements, to read patterns."""
+    implied: Array | None = None
+    """The rows that are set aside, since the equalities imply them."""
 
 
 class Values(NamedTuple):
@@ -129,6 +131,33 @@ class Program:
         self.pairs = jnp.maximum(self.rows + self.bounded.sum() + of_kinks, 1).astype(self.dtype)
         """How many barriers there are."""
         self.values = jax.jit(self._values)
+
+    def _affine_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that may repeat what the equalities say, and which of them may be equalities."""
+        flat, outlines = self.flat, self._outlines
+        own = [max(degrees, default=0) <= dependence.AFFINE for degrees in self._degrees[1:]]
+        of_sets = [
+            bool(o.rows) and dependence.degrees(o.rows, jax.ShapeDtypeStruct((n,), self.dtype)) <= dependence.AFFINE
+            for o, n in zip(outlines, flat.region.sizes, strict=True)
+        ]
+        counts = [*flat.constraint_sizes, sum(flat.minimum_sizes), *self._counts]
+        rows = np.flatnonzero(np.repeat([*own, False, *of_sets], counts))
+        equal = np.append(flat.equalities, np.repeat([o.equal is not False for o in outlines], self._counts))
+        # The rows of sets that scaling reaches share no variable.
+        may_overlap = any(own) or any(o.rows and not o.pull_in for o in outlines)
+        return rows[: rows.size * may_overlap], equal[rows].astype(bool)
+
+    def implied(self, z: Array, form: Form) -> Array | None:
+        """`Form.implied`, or None if no row can be. The set's rows are the first to be kept."""
+        rows, may_be_equal = self._affine_rows()
+        if not implied.worth_seeking(rows.size, may_be_equal.sum(), self.size):
+            return None
+        slopes, values = jax.jacrev(lambda at: (self.values(at, form).rows[rows],) * 2, has_aux=True)(z)
+        slopes = jnp.where(self.reach[None] > 0, slopes, 0)
+        order = np.flatnonzero(may_be_equal)
+        order = order[np.argsort(rows[order] < self.own_rows, kind="stable")]
+        found = implied.implied(slopes, values, z, self.equal[rows], order)
+        return jnp.zeros(self.rows, bool).at[rows].set(found)
 
     def _spread(self, parts: list[Any], of_levels: float) -> Array:
         pairs = zip([*parts, of_levels], [*self.flat.region.sizes, self.levels], strict=True)
@@ -368,6 +397,8 @@ class Program:
             value, measures[0] = Brief()(Total(objective)), join(excesses or [z[:0]])
         least = [mark_least(values).astype(self.dtype) for values in levelled.minima]
         rows = jnp.where(rows == -math.inf, -1, rows)  # An infinite bound lifts its constraint.
+        if form.implied is not None:
+            rows = jnp.where(form.implied, jnp.where(self.equal, 0, -1), rows)
         rest: Any = terms, jnp.asarray(value, self.dtype), *measures, least
         return groups, Values(cost, rows, *lax.stop_gradient(rest)), kinks
 

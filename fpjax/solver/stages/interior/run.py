@@ -74,12 +74,12 @@ def limit_width(program: Program, width: Array, form: Form) -> Array:
 
 
 def begin(
-    program: Program, x: Array, push: Array, mu: Array, logarithms: Array, kinks: Any, lean: Any
+    program: Program, x: Array, push: Array, mu: Array, recast: Array, kinks: Any, lean: Any
 ) -> Run:
     """A run from x, moved by the share `push` off its bounds and off any symmetry.
 
-    `mu` is the first μ as a share of the usual one. `kinks` tell which clips are lifted, and `lean` is a
-    way off any edge that is no bound.
+    `mu` is the first μ as a share of the usual one. With `recast`, rows may be taken on logarithms or set
+    aside. `kinks` tell which clips are lifted, and `lean` is a way off any edge that is no bound.
     """
     z, reach = jnp.pad(x, (0, program.levels)), program.reach
     moduli = program.moduli(z)
@@ -96,7 +96,7 @@ def begin(
         room = jnp.maximum(push * width, jnp.where(reach > 0, 4 * program.flat.eps * jnp.abs(bound), 0))
         z = jnp.where(jnp.isfinite(bound), sign * jnp.maximum(sign * z, sign * bound + room), z)
     z = program.project(program.pull_in(z, jnp.full(program.rows, -push, program.dtype)))
-    z, form = program.begin(z[: program.variables], logarithms)
+    z, form = program.begin(z[: program.variables], recast)
     if program.flat.kinks:
         pairs = zip(program.flat.kinks.at(z[: program.variables]), kinks, strict=True)
         states = [(kink, kink.blank()._replace(lifted=given.lifted)) for kink, given in pairs]
@@ -106,6 +106,8 @@ def begin(
                 for kink, state in states
             ]
         )
+    if (implied := program.implied(z, form)) is not None:
+        form = form._replace(implied=implied & recast)
     width = jnp.where((np.arange(program.size) >= program.variables) & (z != 0), jnp.abs(z), width)
     one, none, ones = jnp.ones_like(push), jnp.int32(0), jnp.ones(program.rows, program.dtype)
     return Run(

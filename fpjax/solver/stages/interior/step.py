@@ -156,6 +156,7 @@ class Step:
             predicted = self.rows + length * change
             most = jnp.minimum(jnp.minimum(predicted, self.keep * self.rows) * run.sizes, 0)
             most *= 1 - 8 * self.eps  # Deep inside a loose set, the row's rounding is a long way.
+            most = most if run.form.implied is None else jnp.where(run.form.implied, jnp.inf, most)
             aimed = program.pull_in(self._path(length * step + extra, bend), most)
             point = program.project(aimed)
             cost, rows = program.values(point, self.form)[:2]
