@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from fpjax.solver.stages.conjugate_gradients import next_radius
 from fpjax.solver.stages.interior.barrier import Barrier
-from fpjax.solver.stages.interior.dense import Equations
+from fpjax.solver.stages.interior.dense import Dense, Equations
 from fpjax.solver.stages.interior.guided import Guide
 from fpjax.solver.stages.interior.line_search import Attempt, Landing, search
 from fpjax.solver.stages.interior.program import Program
@@ -48,7 +48,7 @@ class Step:
         """The size of the terms of the Lagrangian's gradient."""
         self.terms += self.springs.terms() if self.springs else 0
         give, self.miss = barrier.linearise(view.rows, run.multipliers)
-        self.weights = 1 / jnp.maximum(give, self.eps**0.75 / self.force)
+        self.weights = 1 / jnp.maximum(give, self._least_give())
         if program.cones:  # Their rows are in the springs.
             self.weights = jnp.where(program.in_cone, self.eps**2 * self.force, self.weights)
         # A bound takes up at least the slope that points at it. The step is then that of log(gap), in which
@@ -60,6 +60,15 @@ class Step:
         """The share of each distance to a limit that a step must leave."""
         if not program.exact:
             self._hold_in_set()
+
+    def _least_give(self) -> Array:
+        """A row that is too stiff leaves nothing but rounding error of the curvature along it. In a dense
+        matrix, each is held to what its softest variable can bear."""
+        least = self.eps**0.75 / self.force
+        if not isinstance(self.system, Dense):
+            return least
+        stiffness = self.run.curvature + self.terms / self.view.near.min(0, initial=1) + self.eps**0.5 * self.force
+        return jnp.maximum(least, self.eps**0.7 * self.view.jacobian.absolute().push(lax.rsqrt(stiffness)) ** 2)
 
     def _hold_in_set(self) -> None:
         """A stiff spring across the face from which `normal` points. The projection's derivative gives the
