@@ -66,7 +66,7 @@ class Growth(NamedTuple):
         # of a coordinate that has come to rest must be left out.
         whole = jnp.where(jnp.abs(x - self.x) > 0.1 * jnp.abs(x - origin), x - origin, 0)
         grown = jnp.where(jnp.abs(x) > GROWN * jnp.abs(self.x), x - self.x, 0)
-        rays = jnp.stack([whole, x - self.x, jnp.where(doubt > 0, x - origin, grown)])
+        rays = jnp.stack([whole, x - self.x, x - origin, grown])
         sought, steady = jnp.where(doubt > 0, doubt, rate), steady | (doubt > 0)
         endless = lax.map(lambda ray: _never_turns(flat, x, ray, value, sought, steady, tol), rays)
         return select(due, Growth(x, value, rate, self.x, origin), self), endless.any()

@@ -163,7 +163,7 @@ def examine(
     amount, steepest = of_terms(tol), 1e-3 / floor_of(x.dtype)
     negligible = max(NEGLIGIBLE, 16 * flat.eps / _relative_move(flat, tol))
     region, (lo, hi) = flat.region.measured(claim.lengths), flat.region.bounds(x.dtype)
-    held = claim.held & (jnp.minimum(x - lo, hi - x) <= tol * claim.start)
+    held = claim.held & (jnp.minimum(x - lo, hi - x) <= jnp.where(strict, 1e-3, 1) * tol * claim.start)
     amounts = amount * jnp.array(
         [1, -1] + [0] * (2 * bool(flat.constraint_count) + bool(flat.dual_count)), x.dtype
     )

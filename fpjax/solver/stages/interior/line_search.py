@@ -13,6 +13,8 @@ from jax import Array, lax
 MOST_TRIALS = 25
 CORRECTIONS, MOST_CORRECTIONS = 2, 6
 """Of a trial point: in all, or at each length where corrections are cheap."""
+BLIND = 1e3
+"""A step whose gain is lost in rounding is taken on trust, unless the merit rises by so many times that."""
 
 
 class Landing(NamedTuple):
@@ -49,7 +51,7 @@ def search(
         length, extra = state.length, state.extra
         landing, correction = attempt(length, extra)
         rise, defined = landing.rise, jnp.isfinite(landing.rise)
-        kept = defined & ((rise <= noise - 1e-4 * length * promise) | (promise <= noise))
+        kept = defined & (rise <= jnp.where(promise <= noise, BLIND * noise, noise - 1e-4 * length * promise))
         correct = ~kept & (state.number < CORRECTIONS)
         if cheap:
             short = rise + 0.4 * length * promise

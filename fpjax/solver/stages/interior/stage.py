@@ -42,6 +42,7 @@ SHARPER = 1e-3
 """The factor by which the last μ is lowered for a closer look."""
 MOST_REFUSALS, STRICT_REFUSALS = 12, 5
 """After the second number, μ is as small as rounding allows, and the judge's ordinary test must do."""
+VANISHING_REFUSALS = 3
 FARTHEST_START = 1e5
 """In widths. A start that was pushed far into a loose set says nothing of the size of x."""
 MANY_VARIABLES = 100
@@ -289,7 +290,9 @@ class InteriorPoint(Stage):
         landed, accepted = lax.cond(
             ((status != RUNNING) | spent) & (missed < jnp.inf), conclude, lambda: (progress, jnp.array(True))
         )
-        refused = claimed & (~accepted | (swollen & (state.runs == 1)))
+        # A cost may seem to have vanished only because the start was far off.
+        vanished = (view.total <= run.least_scale) & (state.refusals < VANISHING_REFUSALS) & self.judged
+        refused = claimed & (~accepted | (swollen & (state.runs == 1)) | (vanished & ~spent))
         ended &= ~refused | swollen | (state.refusals >= MOST_REFUSALS)
         status = jnp.where(refused, jnp.where(ended, failure, RUNNING), status)
         cause = jnp.where(jnp.isfinite(value), Cause.NAN_SLOPE, Cause.UNDEFINED)

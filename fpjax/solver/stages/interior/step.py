@@ -229,9 +229,8 @@ class Step:
         longest = 1 / jnp.maximum(jnp.maximum(speed, jnp.abs(step).max() / LONGEST_STEP), 1)
         promise = right @ step
         touching = jnp.where(program.equal | (view.rows > -16 * self.eps), barrier.highest, 0)
-        noise = (
-            16 * self.eps * (jnp.abs(view.at.terms).sum() + view.total + (jnp.abs(loads) + touching).sum())
-        )
+        at_stake = jnp.abs(view.at.terms).sum() + view.total + (jnp.abs(loads) + touching).sum()
+        noise = 16 * self.eps * at_stake + 2 * self.eps * (self.held * jnp.abs(run.z)[None]).sum()
         change = change + view.rows - self.rows if self.springs else change
         attempt = self._along(step, factor, change, bend)
         length, (point, aimed, rise) = search(attempt, run.z, step, longest, promise, noise, bool(self.guide))
