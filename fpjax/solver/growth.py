@@ -7,6 +7,7 @@ along the ray that continues it.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,9 +20,16 @@ DECADES = 1.5
 """The growth between two looks along the ray."""
 GROWN = 3
 """A coordinate that has grown less between two looks may only be drifting towards its own optimum."""
+AFAR = 1e3
+"""The growth since the start from which a ray is tried, however unsteady the gains have been."""
 RAY_STEP, RAY_STEPS = 100.0, 12
 LEEWAY = 10
 """The effect of one disturbance may happen to be small."""
+
+
+def _has_no_end(flat: FlatProblem, x: Array) -> Array:
+    lo, hi = flat.region.bounds(x.dtype)
+    return (jnp.where(x > 0, hi, -lo) == jnp.inf) & (flat.region.reach(x.dtype) == jnp.inf)
 
 
 class Growth(NamedTuple):
@@ -41,9 +49,7 @@ class Growth(NamedTuple):
 
     def _decades(self, flat: FlatProblem, x: Array) -> Array:
         """The most by which a coordinate that no bound stops has grown since."""
-        lo, hi = flat.region.bounds(x.dtype)
-        endless = (jnp.where(x > 0, hi, -lo) == jnp.inf) & (flat.region.reach(x.dtype) == jnp.inf)
-        factors = jnp.where(endless & (x != 0), jnp.abs(x / self.x), 1)
+        factors = jnp.where(_has_no_end(flat, x) & (x != 0), jnp.abs(x / self.x), 1)
         return jnp.log10(jnp.maximum(factors.max(), 1))
 
     def way(self, x: Array) -> Array:
@@ -66,43 +72,70 @@ class Growth(NamedTuple):
         # of a coordinate that has come to rest must be left out.
         whole = jnp.where(jnp.abs(x - self.x) > 0.1 * jnp.abs(x - origin), x - origin, 0)
         grown = jnp.where(jnp.abs(x) > GROWN * jnp.abs(self.x), x - self.x, 0)
-        rays = jnp.stack([whole, x - self.x, x - origin, grown])
-        sought, steady = jnp.where(doubt > 0, doubt, rate), steady | (doubt > 0)
-        endless = lax.map(lambda ray: _never_turns(flat, x, ray, value, sought, steady, tol), rays)
+        far = _has_no_end(flat, x) & (jnp.abs(x) > AFAR * jnp.abs(origin))
+        rays = jnp.stack([whole, x - self.x, x - origin, grown, jnp.where(far, x, 0)])
+        rays = jnp.where(flat.region.reach(x.dtype) == jnp.inf, rays, 0)
+        afar = ((due & (rate > 0)) | (doubt > 0)) & far.any()
+        sought = jnp.where(doubt > 0, doubt, jnp.where(steady, rate, jnp.nan))
+        endless = lax.map(lambda ray: _never_turns(flat, x, ray, value, sought, afar, tol), rays)
         return select(due, Growth(x, value, rate, self.x, origin), self), endless.any()
 
 
+class _Walk(NamedTuple):
+    steps: Array
+    length: Array
+    as_a_whole: Array
+    by_elements: Array
+    """Whether each kind of evidence still holds."""
+    value: Array
+    elements: Array
+    least_gain: Array
+
+
 def _never_turns(
-    flat: FlatProblem, x: Array, ray: Array, value: Array, rate: Array, wanted: Array, tol: float
+    flat: FlatProblem, x: Array, ray: Array, value: Array, rate: Array, afar: Array, tol: float
 ) -> Array:
-    """Whether the ray stays feasible and gains at this rate a decade, for as far as numbers reach.
+    """Whether the ray stays feasible, and gains without fading for as far as numbers reach.
 
     A ray is known only to the precision of x, so it is allowed what a disturbance of its points would change.
+    In a steep valley that allowance swamps the gain. So either the objective as a whole keeps up the `rate` a
+    decade that the solve has shown, if it has shown one; or x is `afar`, and the gain is seen in those
+    elements of the objective that the disturbance does not swamp.
     """
     lo, hi = flat.region.bounds(x.dtype)
     farthest = float(jnp.finfo(x.dtype).max) ** 0.45
     patterns = [scrambled(x.shape, jnp.int32(key), x.dtype) for key in (2**20, 2**25)]
     shares = 1 + max(tol, 30 * flat.eps) * jnp.stack([jnp.zeros_like(x), *patterns])
 
-    def further(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, steps, length, before = state
-        point = jnp.clip(x + length * ray, lo, hi)
+    def measure(point: Array) -> tuple[Array, Array]:
+        rows = lagrangian(flat, point, flat.first_multipliers(), None, None)[1]
+        own = jnp.where(flat.equalities, jnp.abs(rows.excess), rows.excess)[: flat.constraint_count]
+        return rows.elements, jnp.concatenate([own, flat.region.excess(point)])
 
-        def measure(share: Array) -> tuple[Array, Array]:
-            moved = jnp.clip(point * share, lo, hi)
-            rows = lagrangian(flat, moved, flat.first_multipliers(), None, None)[1]
-            own = jnp.where(flat.equalities, jnp.abs(rows.excess), rows.excess)[: flat.constraint_count]
-            return rows.value, jnp.concatenate([own, flat.region.excess(moved)])
+    def leeway(seen: Array) -> Array:
+        return LEEWAY * jnp.abs(seen[1:] - seen[:1]).max(0)
 
-        values, excess = lax.map(measure, shares)
-        met = (excess[0] <= LEEWAY * jnp.abs(excess[1:] - excess[:1]).max(0)).all()
-        gains = values[0] + LEEWAY * jnp.abs(values[1:] - values[0]).max() >= before + rate / 2
-        felt = jnp.abs(values[0] - before) >= rate / 2  # That allowance must not be all the gain there is.
-        return met & gains & felt, steps + 1, length * RAY_STEP, jnp.maximum(values[0], before)
+    def further(walk: _Walk) -> _Walk:
+        point = jnp.clip(x + walk.length * ray, lo, hi)
+        elements, excess = lax.map(lambda share: measure(jnp.clip(point * share, lo, hi)), shares)
+        values, changes, met = elements.sum(1), elements[0] - walk.elements, (excess[0] <= leeway(excess)).all()
+        gains = values[0] + leeway(values) >= walk.value + rate / 2
+        felt = jnp.abs(values[0] - walk.value) >= rate / 2  # The allowance must not be all the gain there is.
+        gain = jnp.where(jnp.abs(changes) <= leeway(elements), 0, changes).sum()
+        return _Walk(
+            walk.steps + 1,
+            walk.length * RAY_STEP,
+            walk.as_a_whole & met & gains & felt,
+            walk.by_elements & met & ((walk.steps == 0) | (gain > walk.least_gain)),
+            jnp.maximum(values[0], walk.value),
+            elements[0],
+            jnp.where(walk.steps == 1, gain / 2, walk.least_gain),
+        )
 
-    def going(state: tuple[Array, ...]) -> Array:
-        return state[0] & (state[1] < RAY_STEPS) & (state[2] * jnp.abs(ray).max() < farthest)
+    def going(walk: _Walk) -> Array:
+        within = (walk.steps < RAY_STEPS) & (walk.length * jnp.abs(ray).max() < farthest)
+        return (walk.as_a_whole | walk.by_elements) & within
 
-    state: Any = wanted, jnp.int32(0), jnp.asarray(RAY_STEP, x.dtype), value
-    holds, steps, *_ = lax.while_loop(going, further, state)
-    return holds & (steps >= 2)
+    blank, length = jnp.zeros_like(jax.eval_shape(measure, x)[0]), jnp.asarray(RAY_STEP, x.dtype)
+    last = lax.while_loop(going, further, _Walk(jnp.int32(0), length, rate > 0, afar, value, blank, 0 * length))
+    return (last.as_a_whole & (last.steps >= 2)) | (last.by_elements & (last.steps >= 4))

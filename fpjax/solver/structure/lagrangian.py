@@ -23,6 +23,8 @@ class Rows(NamedTuple):
     excess: Array
     size: Array
     """Of each row's terms."""
+    elements: Array
+    """Those of the objective."""
 
 
 class _Weighted(Evaluator):
@@ -67,7 +69,8 @@ def lagrangian(
     objective, constraints = (model or flat.model)(x)
     prices = cut(multipliers, [*flat.constraint_sizes, *flat.minimum_sizes])
     weighted = _Weighted(prices[len(constraints) :], amount, pattern)
-    value = reduce(jnp.add, [weighted(term).sum().astype(x.dtype) for term in terms_of(objective)])
+    elements = [weighted(term).astype(x.dtype).ravel() for term in terms_of(objective)]
+    value = reduce(jnp.add, [each.sum() for each in elements])
     excesses, sizes, cost = [], [], jnp.zeros_like(value)
     for constraint, price in zip(constraints, prices, strict=False):
         parts = [weighted(term).astype(x.dtype) for term in terms_of(constraint.excess)]
@@ -81,4 +84,4 @@ def lagrangian(
     excess = jnp.maximum(
         join(excesses or none), -jnp.finfo(x.dtype).max / 4
     )  # An infinite bound lifts its row.
-    return jnp.stack([value, cost]), lax.stop_gradient(Rows(value, excess, join(sizes or none)))
+    return jnp.stack([value, cost]), lax.stop_gradient(Rows(value, excess, join(sizes or none), join(elements)))

@@ -57,6 +57,8 @@ class Run(NamedTuple):
     """Of the trust region, which takes the place of damping where the surrogate's curvature gives a norm."""
     promise: Array
     """What the last step promised to gain, if it was short and hardly damped."""
+    left: Array
+    """What a move of one width along it would gain, at the slope that it met. Damping does not hide that."""
     idle: Array
     """Steps in a row that gained nothing."""
     straight: Array
@@ -125,6 +127,7 @@ def begin(
         damping=mu,
         radius=0 * one,
         promise=jnp.inf * one,
+        left=jnp.inf * one,
         idle=none,
         straight=jnp.array(False),
         blended=jnp.array(True),

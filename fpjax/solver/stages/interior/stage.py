@@ -18,7 +18,7 @@ from fpjax.solver.growth import Growth
 from fpjax.solver.loop import Progress, Stage, feasibility_tolerance, select
 from fpjax.solver.methods import StageName
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, NON_FINITE, RUNNING, STALLED, UNBOUNDED, Cause
-from fpjax.solver.stages.interior import landing, schedule, systems
+from fpjax.solver.stages.interior import landing, resolution, schedule, systems
 from fpjax.solver.stages.interior.guided import Guided
 from fpjax.solver.stages.interior.program import Program
 from fpjax.solver.stages.interior.run import Run, begin
@@ -42,7 +42,6 @@ SHARPER = 1e-3
 """The factor by which the last μ is lowered for a closer look."""
 MOST_REFUSALS, STRICT_REFUSALS = 12, 5
 """After the second number, μ is as small as rounding allows, and the judge's ordinary test must do."""
-VANISHING_REFUSALS = 3
 FARTHEST_START = 1e5
 """In widths. A start that was pushed far into a loose set says nothing of the size of x."""
 MANY_VARIABLES = 100
@@ -85,6 +84,8 @@ class State(NamedTuple):
     first_size: Array
     first_terms: Array
     """The size of the cost's terms where the first run began."""
+    cost_size: Array
+    """The same at the last refusal."""
     growth: Growth
     endless: Array
     """Whether a ray has been found on which the objective has no limit, if any point is feasible."""
@@ -131,6 +132,7 @@ class InteriorPoint(Stage):
             zero,
             none,
             jnp.abs(progress.x),
+            zero,
             zero,
             Growth.before(progress.x),
             jnp.array(False),
@@ -191,17 +193,6 @@ class InteriorPoint(Stage):
             parts.append(weights / weights.sum())
         return jnp.concatenate(parts)
 
-    def _hides_gains(self, progress: Progress, state: State, run: Run, view: View, worth: Array) -> Array:
-        """Far out in a valley, the steep sides set a scale beside which its floor seems level."""
-        terms, rate, hidden = jnp.abs(view.at.terms).sum(), state.growth.rate, 10 * self.tol * view.total
-        on_the_way = (rate > 0) & (rate < worth * hidden)
-        whole_cost = (terms > 10 * state.first_terms) & (terms < hidden)
-        outward = (jnp.abs(run.z[: progress.x.size]) > 1.1 * jnp.abs(progress.x)).any()
-        last_step = (
-            outward & (state.missed == 0) & (view.at.value > progress.value + self.tol * worth * terms)
-        )
-        return (view.total > 100 * terms) & (on_the_way | whole_cost | last_step)
-
     def step(self, progress: Progress, state: State) -> tuple[Progress, State, Array]:
         program, first = self.program, state.runs == 0
         progress, state = lax.cond(state.ended, self._new_run, lambda *both: both, progress, state)
@@ -227,9 +218,7 @@ class InteriorPoint(Stage):
             value
         )
         converged = stationary & ~(incumbent & (value < progress.value - slack))
-        terms = jnp.abs(view.at.terms).sum()
-        state = state._replace(first_terms=jnp.where(first, terms, state.first_terms))
-        converged &= ~self._hides_gains(progress, state, run, view, worth)
+        state = state._replace(first_terms=jnp.where(first, view.cost_size, state.first_terms))
         unmet = (view.violation > self.allowed) | (outside > self.allowed)
         hopeless = unmet & schedule.hopeless(program, run, view, self.tol)
         far = unmet & (jnp.abs(run.multipliers) @ view.missed > GRAZING * view.total)
@@ -268,7 +257,8 @@ class InteriorPoint(Stage):
         unbounded = jnp.array(False)
         if self.judged and not self.flat.region.sized:
             x, nearly = run.z[: program.variables], defined & (outside <= self.tol)
-            doubt = jnp.where(stationary & (terms > 100 * state.first_terms), 0.1 * worth * terms, 0)
+            far_out = (view.cost_size > 100 * state.first_terms) | resolution.in_doubt(run, view)
+            doubt = jnp.where(stationary & far_out, 0.1 * worth * view.cost_size, 0)
             growth, endless = state.growth.followed(self.flat, x, value, nearly, self.tol, doubt)
             state = state._replace(growth=growth, endless=state.endless | endless)
             unbounded = state.endless & (~unmet | (missed == 0))
@@ -290,9 +280,9 @@ class InteriorPoint(Stage):
         landed, accepted = lax.cond(
             ((status != RUNNING) | spent) & (missed < jnp.inf), conclude, lambda: (progress, jnp.array(True))
         )
-        # A cost may seem to have vanished only because the start was far off.
-        vanished = (view.total <= run.least_scale) & (state.refusals < VANISHING_REFUSALS) & self.judged
-        refused = claimed & (~accepted | (swollen & (state.runs == 1)) | (vanished & ~spent))
+        if self.judged:
+            accepted &= resolution.is_resolved(run, view, state.first_size, state.cost_size, state.refusals, self.tol)
+        refused = claimed & (~accepted | (swollen & (state.runs == 1)))
         ended &= ~refused | swollen | (state.refusals >= MOST_REFUSALS)
         status = jnp.where(refused, jnp.where(ended, failure, RUNNING), status)
         cause = jnp.where(jnp.isfinite(value), Cause.NAN_SLOPE, Cause.UNDEFINED)
@@ -326,6 +316,7 @@ class InteriorPoint(Stage):
             ended=ended,
             extra_steps=jnp.where(refused, 0, state.extra_steps),
             refusals=state.refusals + refused,
+            cost_size=jnp.where(refused, view.cost_size, state.cost_size),
         )
         return progress, state, jnp.array(False)
 

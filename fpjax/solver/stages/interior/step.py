@@ -229,7 +229,7 @@ class Step:
         longest = 1 / jnp.maximum(jnp.maximum(speed, jnp.abs(step).max() / LONGEST_STEP), 1)
         promise = right @ step
         touching = jnp.where(program.equal | (view.rows > -16 * self.eps), barrier.highest, 0)
-        at_stake = jnp.abs(view.at.terms).sum() + view.total + (jnp.abs(loads) + touching).sum()
+        at_stake = view.cost_size + view.total + (jnp.abs(loads) + touching).sum()
         noise = 16 * self.eps * at_stake + 2 * self.eps * (self.held * jnp.abs(run.z)[None]).sum()
         change = change + view.rows - self.rows if self.springs else change
         attempt = self._along(step, factor, change, bend)
@@ -257,6 +257,7 @@ class Step:
         hasty = (jnp.abs(step).max() > LONGEST_STEP) & (worst > self.eps**0.5) & (worst < NEARLY_MET)
         idle = (length == 0) | (promise <= noise)
         plain = (damping <= 4) & (share > 0.4) & (jnp.abs(step).max() < 1)
+        stride = jnp.abs(step).max()
         if self.guide:
             quality = (noise - rise) / (noise + length * (found.slope - length * found.bend / 2))
             taken = found._replace(length=longest * found.length, cut_short=found.cut_short & (longest > 0.5))
@@ -274,6 +275,7 @@ class Step:
             curvature=jnp.where(sound, curvature * (width / self.width) ** 2, 0),
             damping=jnp.where(hasty, jnp.maximum(following, BRAKE), following),
             promise=jnp.where(plain, promise, jnp.inf),
+            left=promise / jnp.where(stride > 100 * self.eps, jnp.minimum(stride, 1), 1),
             idle=jnp.where(sound, jnp.where(idle, jnp.where(mu <= 2 * least_mu, run.idle + 1, 1), 0), 100),
             straight=run.straight ^ (share <= 0.2),
             blended=run.blended ^ ((damping > 1) & (share < 0.9)),

@@ -46,6 +46,10 @@ class View(NamedTuple):
     of_kinks: Array
     """Each kink's part of the gap."""
 
+    @property
+    def cost_size(self) -> Array:
+        return jnp.abs(self.at.terms).sum()
+
 
 def top(values: Array) -> Array:
     """The largest value, or zero."""
