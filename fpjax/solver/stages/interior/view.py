@@ -66,12 +66,14 @@ def violation_of(program: Program, at: Values, levers: Any) -> Array:
 
 
 def _swings(program: Program, run: Run, at: Values) -> list[Array]:
-    """The change of each term and each row, per relative change of z. Unlike a slope, it seldom vanishes."""
+    """The change of each term, row and excess, per relative change of z. Unlike a slope, it seldom
+    vanishes."""
     length = jnp.where(run.passes == 0, run.width, jnp.minimum(jnp.abs(run.z), run.width))
     move = -SWING * jnp.sign(run.z) * length * irregular(program.size, program.dtype)
     move = jnp.where((program.gaps(run.z + move) > 0).all(0), move, -move)
     moved = program.values(run.z + move, run.form)
-    changes = (jnp.abs(change) * (2 / SWING) for change in (moved.terms - at.terms, moved.rows - at.rows))
+    pairs = (moved.terms, at.terms), (moved.rows, at.rows), (moved.excess, at.excess)
+    changes = (jnp.abs(after - before) * (2 / SWING) for after, before in pairs)
     return [jnp.where(jnp.isfinite(change), change, 0) for change in changes]
 
 
@@ -125,7 +127,7 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
     z, width = run.z, run.width
     at = program.values(z, run.form)
     gradient, jacobian = system.derivatives(lambda point: program.values(point, run.form)[:2], z, width)
-    of_terms, of_rows = _swings(program, run, at)
+    of_terms, of_rows, of_excess = _swings(program, run, at)
     scale, total = _scales(program, run, at, of_terms, tol)
     gaps = program.gaps(z)
     near = jnp.where(program.bounded, gaps / width[None], 1)
@@ -163,6 +165,8 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
         * top(jnp.abs(run.multipliers))
     )
     lever = lever[: at.excess.size] / at.steepness
+    if run.form.implied is not None:
+        lever = jnp.where(run.form.implied[: lever.size], of_excess, lever)
     violation = violation_of(program, at, lever)
     residual = jnp.maximum(
         jnp.maximum(stationarity, (gap + unresolved) / jnp.maximum(total, blur)),
