@@ -51,8 +51,6 @@ class Claim(NamedTuple):
     """The objective's."""
     lengths: Array
     """How far each coordinate must move to matter, as far as the stage knows."""
-    held: Any = False
-    """Coordinates that a barrier keeps just off the bound to which they belong."""
     error: Any = 0.0
     """The gradient's rounding error, where that has been estimated."""
     way: Array | None = None
@@ -163,7 +161,9 @@ def examine(
     amount, steepest = of_terms(tol), 1e-3 / floor_of(x.dtype)
     negligible = max(NEGLIGIBLE, 16 * flat.eps / _relative_move(flat, tol))
     region, (lo, hi) = flat.region.measured(claim.lengths), flat.region.bounds(x.dtype)
-    held = claim.held & (jnp.minimum(x - lo, hi - x) <= jnp.where(strict, 1e-3, 1) * tol * claim.start)
+    # The start may have been in quite another unit, so it stands only for the size of what tends to zero.
+    to_zero = (jnp.where(x - lo < hi - x, lo, hi) == 0) | (jnp.abs(x) < jnp.minimum(x - lo, hi - x))
+    claim = claim._replace(start=jnp.where(to_zero, claim.start, jnp.minimum(claim.start, jnp.abs(x))))
     amounts = amount * jnp.array(
         [1, -1] + [0] * (2 * bool(flat.constraint_count) + bool(flat.dual_count)), x.dtype
     )
@@ -205,7 +205,6 @@ def examine(
         slope, changes = slopes[0], slopes[1:] - slopes[:1]
         spread = jnp.abs(changes).max(0) + errors[0]
         open_ = free_slope(flat, x, slope, claim.start, tol)
-        open_ = jnp.where(held & jnp.where(slope > 0, hi - x < x - lo, x - lo < hi - x), 0, open_)
         free = jnp.where(open_[None] != 0, ways, 0)
         along = jnp.abs(free @ slope), jnp.abs(changes @ free.T).max(0) + jnp.abs(free) @ errors[0]
 

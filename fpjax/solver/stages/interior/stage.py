@@ -328,7 +328,6 @@ class InteriorPoint(Stage):
         if not self.judged:
             return landed, jnp.array(True)
         count = self.program.variables
-        held = (state.near < landing.farthest(self.flat.eps)).any(0)[:count]
         z = jnp.pad(landed.x + landed.inward, (0, self.program.levels))
         strict = (state.refusals < STRICT_REFUSALS) & (z.dtype == jnp.float64 and count <= LARGEST_STRICT)
         # A power that is spent for no time has no slope, but for a trace just inside that bound.
@@ -347,7 +346,6 @@ class InteriorPoint(Stage):
             jnp.minimum(state.first_size, FARTHEST_START * run.width[:count]),
             scale,
             run.width[:count],
-            held,
             blur,
             way=None if self.flat.region.sized else state.growth.way(landed.x),
             on_face=self.program.pull_onto_rows(z, landing.farthest(self.flat.eps))[:count],
