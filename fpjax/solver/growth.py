@@ -52,6 +52,11 @@ class Growth(NamedTuple):
         factors = jnp.where(_has_no_end(flat, x) & (x != 0), jnp.abs(x / self.x), 1)
         return jnp.log10(jnp.maximum(factors.max(), 1))
 
+    def awaits(self, flat: FlatProblem, x: Array, value: Array) -> Array:
+        """Whether x has gained so far afield that it is worth a look."""
+        far = _has_no_end(flat, x) & (jnp.abs(x) > AFAR * jnp.abs(self.origin))
+        return far.any() & (self._decades(flat, x) >= DECADES) & (value > self.value)
+
     def way(self, x: Array) -> Array:
         return x - self.before_that
 

@@ -46,6 +46,8 @@ class Form(NamedTuple):
     """These change with every step. Without them a kink only couples its elements, to read patterns."""
     implied: Array | None = None
     """The rows that are set aside, since the equalities imply them."""
+    anchor: tuple[Array, Array] | None = None
+    """A point, and the weight of each coordinate's distance from it. If there is any, that is the cost."""
 
 
 class Values(NamedTuple):
@@ -387,6 +389,9 @@ class Program:
             [part for part, degree in zip(parts, self._degrees[0], strict=True) if degree] or [0 * z]
         )
         cost = jnp.where(form.on_logarithms, -levels[0], -terms.sum()) if self._max_min else -terms.sum()
+        if form.anchor:
+            distance = (((z - form.anchor[0]) * form.anchor[1]) ** 2).sum()
+            cost, terms = (jnp.where(form.anchor[1].any(), distance / each.size, each) for each in (cost, terms))
         groups, measures = self._rows(levelled, constraints, z, form)
         rows = join(groups or [z[:0]])
         value = Brief()(Total(objective)) if self.levels else sum(part.sum() for part in parts)

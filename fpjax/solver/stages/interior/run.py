@@ -58,7 +58,9 @@ class Run(NamedTuple):
     promise: Array
     """What the last step promised to gain, if it was short and hardly damped."""
     left: Array
-    """What a move of one width along it would gain, at the slope that it met. Damping does not hide that."""
+    """What it showed to be left to gain, with the slope that damping and rounding held it back from."""
+    at_rest: Array
+    """Whether it was short, and not held back."""
     idle: Array
     """Steps in a row that gained nothing."""
     straight: Array
@@ -128,6 +130,7 @@ def begin(
         radius=0 * one,
         promise=jnp.inf * one,
         left=jnp.inf * one,
+        at_rest=jnp.array(False),
         idle=none,
         straight=jnp.array(False),
         blended=jnp.array(True),

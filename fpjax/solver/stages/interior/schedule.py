@@ -55,10 +55,11 @@ def _solved(program: Program, run: Run, view: View, force: Array) -> Array:
     return (run.passes > 0) & (close | (run.idle > 0))
 
 
-def update(program: Program, run: Run, view: View, floor: Array, troubled: Array) -> tuple[Run, Barrier]:
+def update(program: Program, run: Run, view: View, floor: Array, troubled: Array, outbound: Array) -> tuple[Run, Barrier]:
     """The barrier problem for the next step, with a μ of at least `floor`.
 
-    A solve that is `troubled` has had an answer refused, or a run fail.
+    A solve that is `troubled` has had an answer refused, or a run fail. One that is `outbound` may be on its
+    way to infinity, where no barrier problem has a solution to wait for.
     """
     last, load = run.schedule, jnp.abs(run.multipliers)
     mu, penalty, force = last.mu, last.penalty, jnp.maximum(view.scale, top(load))
@@ -66,7 +67,7 @@ def update(program: Program, run: Run, view: View, floor: Array, troubled: Array
     rank = np.where(np.arange(program.rows) < program.own_rows, 1, 10 + 10 * program.own_rows).astype(
         mu.dtype
     )
-    solved = _solved(program, run, view, force)
+    solved = _solved(program, run, view, force) | outbound
     # μ falls faster after a barrier problem that took one step, and slower after one that took many.
     quick, slow = solved & (last.rounds <= 1), solved & (last.rounds >= MANY_STEPS)
     pace = jnp.where(quick, jnp.maximum(last.pace * jnp.sqrt(last.pace), FASTEST_PACE), last.pace)
@@ -163,7 +164,7 @@ def hopeless(program: Program, run: Run, view: View, tol: float) -> Array:
         # The curvature is the rows' own only where the cost has next to no say.
         size = jnp.fmax(jnp.abs(run.z) / width, terms / run.curvature)
         idle_cost = jnp.abs(view.gradient) <= 1e-2 * jnp.maximum(terms, run.curvature * size)
-        size = jnp.where(idle_cost, size, jnp.inf)
+        size = jnp.where(idle_cost & program.has_curved_rows, size, jnp.inf)
         return judge.proves_infeasible(loads @ view.rows, slope, terms, room, size, tol)
 
     # The rows that only hold the cost back are no part of the contradiction.

@@ -37,11 +37,14 @@ LONGEST_RESTORATION = 80
 """Steps for which a run may stay infeasible without getting any nearer."""
 GRAZING = 1e-3
 """A run that slides along curved rows misses them all the way, but for less than this share of the cost."""
+NEARLY_MET = 0.05
+"""A run that may be on its way to infinity, and misses its rows by less, is made to meet them."""
 
 SHARPER = 1e-3
 """The factor by which the last μ is lowered for a closer look."""
 MOST_REFUSALS, STRICT_REFUSALS = 12, 5
-"""After the second number, μ is as small as rounding allows, and the judge's ordinary test must do."""
+"""After the second number, μ is as small as rounding allows. The judge's ordinary test must then do for a run
+that has come to rest."""
 FARTHEST_START = 1e5
 """In widths. A start that was pushed far into a loose set says nothing of the size of x."""
 MANY_VARIABLES = 100
@@ -81,6 +84,8 @@ class State(NamedTuple):
     """The reported value when the run began."""
     refusals: Array
     """How often the judge has refused this run's answer. Each time, μ may fall further."""
+    lingering: Array
+    """Steps within the tolerance since then. Rounding may keep μ from falling as far as it should."""
     first_size: Array
     first_terms: Array
     """The size of the cost's terms where the first run began."""
@@ -108,35 +113,44 @@ class InteriorPoint(Stage):
         self.judged = judged
         self.flat, self.tol, self.limit, self.program = flat, tol, limit, Program(flat)
         self.system = systems.choose(self.program, None if flat.kinks else curvature, lean is not None)
+        self.may_be_endless = judged and not flat.region.sized
         self.allowed = feasibility_tolerance(tol, flat.eps)
         self._begin = jax.jit(partial(begin, self.program, lean=lean))
 
     def start(self, progress: Progress) -> State:
         zero, none = jnp.zeros_like(progress.value), jnp.int32(0)
         shapes = jax.eval_shape(self._begin, progress.x, zero, zero, jnp.array(True), progress.kinks)
-        run = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes)
+        run = self._anchored(jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes), progress.x, jnp.array(False))
         near, sizes = jnp.ones_like(self.program.bounds), jnp.ones(self.flat.constraint_count, zero.dtype)
+        no = jnp.array(False)
         return State(
-            run,
-            progress.x,
-            none,
-            jnp.array(True),
-            none,
-            none,
-            zero + jnp.inf,
-            none,
-            near,
-            sizes,
-            zero,
-            none,
-            zero,
-            none,
-            jnp.abs(progress.x),
-            zero,
-            zero,
-            Growth.before(progress.x),
-            jnp.array(False),
+            run=run,
+            start=progress.x,
+            runs=none,
+            ended=~no,
+            from_best=none,
+            hopeless=none,
+            missed=zero + jnp.inf,
+            extra_steps=none,
+            near=near,
+            sizes=sizes,
+            slack=zero,
+            astray=none,
+            begun_at=zero,
+            refusals=none,
+            lingering=none,
+            first_size=jnp.abs(progress.x),
+            first_terms=zero,
+            cost_size=zero,
+            growth=Growth.before(progress.x),
+            endless=no,
         )
+
+    def _anchored(self, run: Run, start: Array, endless: Array) -> Run:
+        """Given an endless ray, all that is left to learn is whether any point is feasible. Far out, rounding
+        hides that, so the run is drawn back towards the start."""
+        anchor = jnp.pad(start, (0, self.program.levels)), jnp.where(endless & (run.width > 0), 1 / run.width, 0)
+        return run._replace(form=run.form._replace(anchor=anchor)) if self.may_be_endless else run
 
     def _elsewhere(self, state: State) -> Array:
         """A point spread over the bounds, evenly or in decibels; or around the start where there are none."""
@@ -160,7 +174,9 @@ class InteriorPoint(Stage):
         from_best = state.from_best + again
         care = jnp.maximum(1e-3 ** from_best.astype(progress.x.dtype), self.flat.eps**0.5)
         x = jnp.where(first, state.start, jnp.where(again, progress.x, self._elsewhere(state)))
+        x = jnp.where(state.endless, state.growth.x, x)
         run = self._begin(x, PUSH * care, care, state.runs < RUNS - 1, progress.kinks)
+        run = self._anchored(run, state.start, state.endless)
         at = self.program.values(jnp.pad(progress.x, (0, self.program.levels)), run.form)
         violation = violation_of(self.program, at, 0.0)
         usable = first & jnp.isfinite(at.value) & (violation >= 0)
@@ -211,7 +227,7 @@ class InteriorPoint(Stage):
             view.gap
             <= 2 * program.pairs * jnp.maximum(jnp.where(extra & weak, less, least), top(view.least_mu))
         ) & (jnp.maximum(view.violation, outside) <= 0.1 * self.allowed)
-        stationary = defined & good & (tight | (run.idle >= 2))
+        stationary = defined & good & (tight | (run.idle >= 2) | (state.lingering >= PATIENCE))
         # The best point so far may owe its value to a violation that is within rounding.
         bought = 0.1 * self.allowed * jnp.abs(run.multipliers).sum()
         slack = worth * (2 * view.gap + self.allowed * view.total + bought) + 8 * self.flat.eps * jnp.abs(
@@ -254,13 +270,15 @@ class InteriorPoint(Stage):
             sizes=jnp.where(shown | first, view.levers, state.sizes),
             slack=jnp.where(extra & ~shown, state.slack, slack),
         )
-        unbounded = jnp.array(False)
-        if self.judged and not self.flat.region.sized:
+        unbounded = outbound = turned = jnp.array(False)
+        if self.may_be_endless:
             x, nearly = run.z[: program.variables], defined & (outside <= self.tol)
             far_out = (view.cost_size > 100 * state.first_terms) | resolution.in_doubt(run, view)
             doubt = jnp.where(stationary & far_out, 0.1 * worth * view.cost_size, 0)
             growth, endless = state.growth.followed(self.flat, x, value, nearly, self.tol, doubt)
+            ended |= (turned := endless & ~state.endless)
             state = state._replace(growth=growth, endless=state.endless | endless)
+            outbound = growth.awaits(self.flat, x, value) & (outside < NEARLY_MET) & ~state.endless
             unbounded = state.endless & (~unmet | (missed == 0))
 
         spent = progress.iterations >= self.limit
@@ -271,6 +289,7 @@ class InteriorPoint(Stage):
         )
         # To stall is to gain nothing by another run.
         gained = progress.value > state.begun_at + GAIN * self.tol * worth * view.total
+        gained |= turned
         failure = jnp.where(unbounded, UNBOUNDED, jnp.where((state.runs >= RUNS) & ~gained, failure, RUNNING))
         status = jnp.where(claimed, CONVERGED, jnp.where(ended | unbounded, failure, RUNNING))
         progress = progress._replace(status=status.astype(jnp.int32))
@@ -302,20 +321,20 @@ class InteriorPoint(Stage):
 
         def advance() -> Run:
             floor = jnp.where(sharpen | extra | refused, less, least)
-            following, barrier = schedule.update(
-                program, run, view, floor, (state.refusals > 0) | (state.runs > 1) | (run.passes > SLOW)
-            )
+            troubled = (state.refusals > 0) | (state.runs > 1) | (run.passes > SLOW)
+            following, barrier = schedule.update(program, run, view, floor, troubled, outbound)
             guide = None
             if isinstance(self.system, Guided):
                 prices = self._multipliers(following, view, worth, every=True)
                 guide = self.system.guide(run.z, run.width, prices, worth, view.scale)
-            return Step(program, self.system, following, view, barrier, guide).take(floor)
+            return Step(program, self.system, following, view, barrier, guide).take(floor, outbound)
 
         state = state._replace(
             run=lax.cond(ended, lambda: run, advance),
             ended=ended,
             extra_steps=jnp.where(refused, 0, state.extra_steps),
             refusals=state.refusals + refused,
+            lingering=jnp.where(refused | ended, 0, state.lingering + good),
             cost_size=jnp.where(refused, view.cost_size, state.cost_size),
         )
         return progress, state, jnp.array(False)
@@ -329,7 +348,8 @@ class InteriorPoint(Stage):
             return landed, jnp.array(True)
         count = self.program.variables
         z = jnp.pad(landed.x + landed.inward, (0, self.program.levels))
-        strict = (state.refusals < STRICT_REFUSALS) & (z.dtype == jnp.float64 and count <= LARGEST_STRICT)
+        at_rest = run.at_rest | (count > MANY_VARIABLES)
+        strict = ((state.refusals < STRICT_REFUSALS) | ~at_rest) & (z.dtype == jnp.float64 and count <= LARGEST_STRICT)
         # A power that is spent for no time has no slope, but for a trace just inside that bound.
         left = jnp.where(landed.inward.any(), 1e-2 * landing.inward_share(z.dtype), 0)
         blur = left * scale / jnp.where(run.width > 0, run.width, jnp.inf)[:count]

@@ -21,10 +21,8 @@ from fpjax.solver.stages.interior.view import View, top
 MOST_FACTORISATIONS = 30
 LONGEST_STEP = 3
 """In widths."""
-NEARLY_MET, BRAKE = 0.05, 8
-"""A step that is cut to that length mends only its share of what the rows are missed by, so a run on its way
-to infinity would never meet them. If they are missed by less than the first number, the second is the least
-damping of the next step."""
+BRAKE = 8
+"""The least damping after such a step, if the rows are to be met first. It mended only its share of them."""
 
 
 class Step:
@@ -80,12 +78,21 @@ class Step:
         self.normal = (outside - nearest) / self.give
         self.across = lambda step: (step * run.width - along(step * run.width)) / self.give
 
+    def _shift(self, damping: Array) -> Array:
+        """What damping adds to the diagonal."""
+        nearest = self.view.near.min(0, initial=1)
+        metric = 1e-2 * self.force + jnp.where(nearest < 1, 0.03 * self.terms / nearest, 0)
+        return jnp.maximum(damping * jnp.maximum(damping, 1) * metric, self.eps**0.8 * self.force)
+
+    def _withheld(self, step: Array, damping: Array) -> Array:
+        """The steepest slope that the step left alone, for damping or for the rounding of stiff rows."""
+        rows, size = self.view.jacobian.absolute(), jnp.abs(step)
+        return (self._shift(damping) * size + 4 * self.eps * rows.pull(self.weights * rows.push(size))).max()
+
     def _direction(self, right: Array) -> tuple[Any, ...]:
         """Damping first blends in the surrogate's Hessian, and then adds to the diagonal."""
         program, run, view = self.program, self.run, self.view
         diagonal = (self.held * self.width[None] / view.near).sum(0) + jnp.where(self.free, 0, self.force)
-        nearest = view.near.min(0, initial=1)
-        metric = 1e-2 * self.force + jnp.where(nearest < 1, 0.03 * self.terms / nearest, 0)
         # A coordinate near its bound adds little energy, and is right only once the error's is about μ.
         accuracy = (
             jnp.minimum(1e-2, view.residual),
@@ -116,12 +123,11 @@ class Step:
                     product += view.scale * (step - program.tangent(run.z, step))
                 return jnp.where(self.free, product, 0)
 
-            shift = jnp.maximum(damping * jnp.maximum(damping, 1) * metric, self.eps**0.8 * self.force)
             equations = Equations(
                 hessian,
                 view.jacobian,
                 self.weights,
-                diagonal + shift + dropped,
+                diagonal + self._shift(damping) + dropped,
                 run.curvature,
                 self.force,
                 self.radius,
@@ -202,7 +208,8 @@ class Step:
         chosen = jnp.maximum(chosen, jnp.minimum(shared, self.run.narrowest))
         return jnp.where(self.free, limit_width(program, chosen, self.run.form), 0)
 
-    def take(self, least_mu: Array) -> Run:
+    def take(self, least_mu: Array, outbound: Array) -> Run:
+        """A run that is `outbound` has to meet its rows on the way, so its step is straight, and not cut."""
         program, run, view, barrier, keep = self.program, self.run, self.view, self.barrier, self.keep
         mu, loads = barrier.mu, run.multipliers
         right = (program.signs * jnp.where(program.bounded, mu / view.near, 0)).sum(0) - view.gradient
@@ -223,10 +230,11 @@ class Step:
         bend = jnp.ones_like(step)
         if program.has_lower_bounds:
             bend = jnp.fmin(0.4 + 0.3 * self.held[0] * self.width / self.terms, 1)
-            bend = jnp.where(run.straight, 1, bend)
+            bend = jnp.where(run.straight | outbound, 1, bend)
             speeds[1] *= (1 - keep) * bend / -jnp.expm1(bend * jnp.log(keep))
         speed = jnp.stack([top(each) for each in speeds]).max() / (1 - keep)
-        longest = 1 / jnp.maximum(jnp.maximum(speed, jnp.abs(step).max() / LONGEST_STEP), 1)
+        stride = jnp.abs(step).max()
+        longest = 1 / jnp.maximum(jnp.maximum(speed, stride / LONGEST_STEP), 1)
         promise = right @ step
         touching = jnp.where(program.equal | (view.rows > -16 * self.eps), barrier.highest, 0)
         at_stake = view.cost_size + view.total + (jnp.abs(loads) + touching).sum()
@@ -251,13 +259,10 @@ class Step:
 
         width, sound = self._next_width(point, curvature), jnp.isfinite(promise)
         less = damping / jnp.where(tries > 1, 2, 4).astype(mu.dtype)
-        more = jnp.maximum(4 * damping, 1e-3)
+        more = jnp.maximum(4 * damping, jnp.minimum(1e-3, 10 * view.residual))
         following = jnp.where(share > 0.9, less, jnp.where(share > 0.2, damping, more))
-        worst = top(view.missed)
-        hasty = (jnp.abs(step).max() > LONGEST_STEP) & (worst > self.eps**0.5) & (worst < NEARLY_MET)
-        idle = (length == 0) | (promise <= noise)
-        plain = (damping <= 4) & (share > 0.4) & (jnp.abs(step).max() < 1)
-        stride = jnp.abs(step).max()
+        idle, withheld = (length == 0) | (promise <= noise), self._withheld(step, damping)
+        plain, hasty = (damping <= 4) & (share > 0.4) & (stride < 1), outbound & (stride > LONGEST_STEP)
         if self.guide:
             quality = (noise - rise) / (noise + length * (found.slope - length * found.bend / 2))
             taken = found._replace(length=longest * found.length, cut_short=found.cut_short & (longest > 0.5))
@@ -275,7 +280,8 @@ class Step:
             curvature=jnp.where(sound, curvature * (width / self.width) ** 2, 0),
             damping=jnp.where(hasty, jnp.maximum(following, BRAKE), following),
             promise=jnp.where(plain, promise, jnp.inf),
-            left=promise / jnp.where(stride > 100 * self.eps, jnp.minimum(stride, 1), 1),
+            left=promise + withheld,
+            at_rest=(stride < 1e-2) & (withheld <= 1e3 * self.eps * self.force),
             idle=jnp.where(sound, jnp.where(idle, jnp.where(mu <= 2 * least_mu, run.idle + 1, 1), 0), 100),
             straight=run.straight ^ (share <= 0.2),
             blended=run.blended ^ ((damping > 1) & (share < 0.9)),

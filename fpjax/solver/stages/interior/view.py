@@ -96,7 +96,7 @@ def _first(program: Program, run: Run, rows: Array, missed: Array, total: Array,
         multipliers=jnp.where(program.equal, 0, multipliers),
         bound_multipliers=jnp.where(program.bounded, mu / program.gaps(run.z), 0),
         schedule=run.schedule._replace(mu=mu, penalty=penalty),
-        least_scale=program.flat.eps * total,
+        least_scale=jnp.where(pull > 0, program.flat.eps, 1) * total,
     )
 
 
