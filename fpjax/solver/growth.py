@@ -22,7 +22,8 @@ GROWN = 3
 """A coordinate that has grown less between two looks may only be drifting towards its own optimum."""
 AFAR = 1e3
 """The growth since the start from which a ray is tried, however unsteady the gains have been."""
-RAY_STEP, RAY_STEPS = 100.0, 12
+RAY_STEP, LEAST_STEPS = 100.0, 12
+"""The model may overflow along a ray after so many steps."""
 LEEWAY = 10
 """The effect of one disturbance may happen to be small."""
 
@@ -123,11 +124,15 @@ def _never_turns(
     def further(walk: _Walk) -> _Walk:
         point = jnp.clip(x + walk.length * ray, lo, hi)
         elements, excess = lax.map(lambda share: measure(jnp.clip(point * share, lo, hi)), shares)
-        values, changes, met = elements.sum(1), elements[0] - walk.elements, (excess[0] <= leeway(excess)).all()
+        values, changes, met = (
+            elements.sum(1),
+            elements[0] - walk.elements,
+            (excess[0] <= leeway(excess)).all(),
+        )
         gains = values[0] + leeway(values) >= walk.value + rate / 2
         felt = jnp.abs(values[0] - walk.value) >= rate / 2  # The allowance must not be all the gain there is.
         gain = jnp.where(jnp.abs(changes) <= leeway(elements), 0, changes).sum()
-        return _Walk(
+        following = _Walk(
             walk.steps + 1,
             walk.length * RAY_STEP,
             walk.as_a_whole & met & gains & felt,
@@ -136,11 +141,14 @@ def _never_turns(
             elements[0],
             jnp.where(walk.steps == 1, gain / 2, walk.least_gain),
         )
+        overflowed = (walk.steps >= LEAST_STEPS) & ~jnp.isfinite(values.sum() + excess.max(initial=0))
+        return select(overflowed, walk._replace(length=jnp.inf * walk.length), following)
 
     def going(walk: _Walk) -> Array:
-        within = (walk.steps < RAY_STEPS) & (walk.length * jnp.abs(ray).max() < farthest)
-        return (walk.as_a_whole | walk.by_elements) & within
+        return (walk.as_a_whole | walk.by_elements) & (walk.length * jnp.abs(ray).max() < farthest)
 
     blank, length = jnp.zeros_like(jax.eval_shape(measure, x)[0]), jnp.asarray(RAY_STEP, x.dtype)
-    last = lax.while_loop(going, further, _Walk(jnp.int32(0), length, rate > 0, afar, value, blank, 0 * length))
+    last = lax.while_loop(
+        going, further, _Walk(jnp.int32(0), length, rate > 0, afar, value, blank, 0 * length)
+    )
     return (last.as_a_whole & (last.steps >= 2)) | (last.by_elements & (last.steps >= 4))

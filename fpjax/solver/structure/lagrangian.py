@@ -84,4 +84,6 @@ def lagrangian(
     excess = jnp.maximum(
         join(excesses or none), -jnp.finfo(x.dtype).max / 4
     )  # An infinite bound lifts its row.
-    return jnp.stack([value, cost]), lax.stop_gradient(Rows(value, excess, join(sizes or none), join(elements)))
+    return jnp.stack([value, cost]), lax.stop_gradient(
+        Rows(value, excess, join(sizes or none), join(elements))
+    )

@@ -139,7 +139,8 @@ class Program:
         flat, outlines = self.flat, self._outlines
         own = [max(degrees, default=0) <= dependence.AFFINE for degrees in self._degrees[1:]]
         of_sets = [
-            bool(o.rows) and dependence.degrees(o.rows, jax.ShapeDtypeStruct((n,), self.dtype)) <= dependence.AFFINE
+            bool(o.rows)
+            and dependence.degrees(o.rows, jax.ShapeDtypeStruct((n,), self.dtype)) <= dependence.AFFINE
             for o, n in zip(outlines, flat.region.sizes, strict=True)
         ]
         counts = [*flat.constraint_sizes, sum(flat.minimum_sizes), *self._counts]
@@ -391,7 +392,9 @@ class Program:
         cost = jnp.where(form.on_logarithms, -levels[0], -terms.sum()) if self._max_min else -terms.sum()
         if form.anchor:
             distance = (((z - form.anchor[0]) * form.anchor[1]) ** 2).sum()
-            cost, terms = (jnp.where(form.anchor[1].any(), distance / each.size, each) for each in (cost, terms))
+            cost, terms = (
+                jnp.where(form.anchor[1].any(), distance / each.size, each) for each in (cost, terms)
+            )
         groups, measures = self._rows(levelled, constraints, z, form)
         rows = join(groups or [z[:0]])
         value = Brief()(Total(objective)) if self.levels else sum(part.sum() for part in parts)

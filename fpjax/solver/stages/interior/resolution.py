@@ -19,7 +19,9 @@ def in_doubt(run: Run, view: View) -> Array:
     return (view.total > 100 * view.cost_size) & ~run.form.on_logarithms
 
 
-def is_resolved(run: Run, view: View, first_size: Array, size_before: Array, looks: Array, tol: float) -> Array:
+def is_resolved(
+    run: Run, view: View, first_size: Array, size_before: Array, looks: Array, tol: float
+) -> Array:
     """`size_before` is the cost's size at the last of the closer `looks`, and `first_size` that of x at first."""
     eps, size = jnp.finfo(run.z.dtype).eps, view.cost_size
     used = jnp.abs(run.z) / jnp.where(run.width > 0, run.width, 1)

@@ -77,9 +77,7 @@ def limit_width(program: Program, width: Array, form: Form) -> Array:
     return jnp.where(jnp.pad(~form.raised, (program.variables, 0)), 0, width) if program.levels else width
 
 
-def begin(
-    program: Program, x: Array, push: Array, mu: Array, recast: Array, kinks: Any, lean: Any
-) -> Run:
+def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kinks: Any, lean: Any) -> Run:
     """A run from x, moved by the share `push` off its bounds and off any symmetry.
 
     `mu` is the first μ as a share of the usual one. With `recast`, rows may be taken on logarithms or set

@@ -55,7 +55,9 @@ def _solved(program: Program, run: Run, view: View, force: Array) -> Array:
     return (run.passes > 0) & (close | (run.idle > 0))
 
 
-def update(program: Program, run: Run, view: View, floor: Array, troubled: Array, outbound: Array) -> tuple[Run, Barrier]:
+def update(
+    program: Program, run: Run, view: View, floor: Array, troubled: Array, outbound: Array
+) -> tuple[Run, Barrier]:
     """The barrier problem for the next step, with a μ of at least `floor`.
 
     A solve that is `troubled` has had an answer refused, or a run fail. One that is `outbound` may be on its

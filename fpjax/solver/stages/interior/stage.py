@@ -120,7 +120,9 @@ class InteriorPoint(Stage):
     def start(self, progress: Progress) -> State:
         zero, none = jnp.zeros_like(progress.value), jnp.int32(0)
         shapes = jax.eval_shape(self._begin, progress.x, zero, zero, jnp.array(True), progress.kinks)
-        run = self._anchored(jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes), progress.x, jnp.array(False))
+        run = self._anchored(
+            jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), shapes), progress.x, jnp.array(False)
+        )
         near, sizes = jnp.ones_like(self.program.bounds), jnp.ones(self.flat.constraint_count, zero.dtype)
         no = jnp.array(False)
         return State(
@@ -149,7 +151,10 @@ class InteriorPoint(Stage):
     def _anchored(self, run: Run, start: Array, endless: Array) -> Run:
         """Given an endless ray, all that is left to learn is whether any point is feasible. Far out, rounding
         hides that, so the run is drawn back towards the start."""
-        anchor = jnp.pad(start, (0, self.program.levels)), jnp.where(endless & (run.width > 0), 1 / run.width, 0)
+        anchor = (
+            jnp.pad(start, (0, self.program.levels)),
+            jnp.where(endless & (run.width > 0), 1 / run.width, 0),
+        )
         return run._replace(form=run.form._replace(anchor=anchor)) if self.may_be_endless else run
 
     def _elsewhere(self, state: State) -> Array:
@@ -300,7 +305,9 @@ class InteriorPoint(Stage):
             ((status != RUNNING) | spent) & (missed < jnp.inf), conclude, lambda: (progress, jnp.array(True))
         )
         if self.judged:
-            accepted &= resolution.is_resolved(run, view, state.first_size, state.cost_size, state.refusals, self.tol)
+            accepted &= resolution.is_resolved(
+                run, view, state.first_size, state.cost_size, state.refusals, self.tol
+            )
         refused = claimed & (~accepted | (swollen & (state.runs == 1)))
         ended &= ~refused | swollen | (state.refusals >= MOST_REFUSALS)
         status = jnp.where(refused, jnp.where(ended, failure, RUNNING), status)
@@ -349,7 +356,9 @@ class InteriorPoint(Stage):
         count = self.program.variables
         z = jnp.pad(landed.x + landed.inward, (0, self.program.levels))
         at_rest = run.at_rest | (count > MANY_VARIABLES)
-        strict = ((state.refusals < STRICT_REFUSALS) | ~at_rest) & (z.dtype == jnp.float64 and count <= LARGEST_STRICT)
+        strict = ((state.refusals < STRICT_REFUSALS) | ~at_rest) & (
+            z.dtype == jnp.float64 and count <= LARGEST_STRICT
+        )
         # A power that is spent for no time has no slope, but for a trace just inside that bound.
         left = jnp.where(landed.inward.any(), 1e-2 * landing.inward_share(z.dtype), 0)
         blur = left * scale / jnp.where(run.width > 0, run.width, jnp.inf)[:count]

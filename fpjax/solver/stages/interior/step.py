@@ -65,8 +65,12 @@ class Step:
         least = self.eps**0.75 / self.force
         if not isinstance(self.system, Dense):
             return least
-        stiffness = self.run.curvature + self.terms / self.view.near.min(0, initial=1) + self.eps**0.5 * self.force
-        return jnp.maximum(least, self.eps**0.7 * self.view.jacobian.absolute().push(lax.rsqrt(stiffness)) ** 2)
+        stiffness = (
+            self.run.curvature + self.terms / self.view.near.min(0, initial=1) + self.eps**0.5 * self.force
+        )
+        return jnp.maximum(
+            least, self.eps**0.7 * self.view.jacobian.absolute().push(lax.rsqrt(stiffness)) ** 2
+        )
 
     def _hold_in_set(self) -> None:
         """A stiff spring across the face from which `normal` points. The projection's derivative gives the
