@@ -299,7 +299,9 @@ class InteriorPoint(Stage):
         status = jnp.where(claimed, CONVERGED, jnp.where(ended | unbounded, failure, RUNNING))
         progress = progress._replace(status=status.astype(jnp.int32))
         # Rows that imply each other keep the multipliers of a high penalty. A new run is rid of them.
-        swollen = top(jnp.abs(run.multipliers)) > schedule.EXCESSIVE * view.total
+        swollen = top(jnp.abs(run.multipliers)) > schedule.EXCESSIVE * jnp.maximum(
+            view.total, top(jnp.abs(view.gradient))
+        )
         conclude = partial(self._conclude, progress, run, state, worth * view.scale)
         landed, accepted = lax.cond(
             ((status != RUNNING) | spent) & (missed < jnp.inf), conclude, lambda: (progress, jnp.array(True))
