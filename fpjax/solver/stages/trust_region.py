@@ -34,8 +34,9 @@ from fpjax.solver.structure.curvature.rows import Rows
 GRADIENT_STEPS = 10
 """They come first. They cost little, and finish a model that is well conditioned."""
 MOST_PASSES = 60
-FORCING = 0.03
-"""The most that a step may leave of the energy of its equations."""
+FORCING, LEAST_FORCING = 0.03, 1e-12
+"""The most that a step may leave of the energy of its equations. It falls while the quadratic model holds and
+yet the residual stays, since M then overlooks something."""
 MOST_TRIALS = 8
 CORRECTIONS = 2
 AIM = 0.01
@@ -49,6 +50,7 @@ class State(NamedTuple):
     radius: Array
     """In the norm of M. It is zero until x has been evaluated."""
     idle: Array
+    forcing: Array
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class TrustRegion(Stage):
         )
 
     def start(self, progress: Progress) -> State:
-        return State(self.flat.blank_evaluation(progress.x), jnp.zeros_like(progress.value), jnp.int32(0))
+        zero = jnp.zeros_like(progress.value)
+        return State(self.flat.blank_evaluation(progress.x), zero, jnp.int32(0), zero + FORCING)
 
     def _objective(self, x: Array) -> Array:
         return moduli.without_roots(lambda at: Evaluator()(Total(self.flat.model(at)[0])).astype(x.dtype), x)
@@ -88,7 +91,7 @@ class TrustRegion(Stage):
         return ascent_step.floored_scale(self.flat, x, at, progress.peak_scale, self.tol)
 
     def _propose(
-        self, x: Array, at: Evaluation, scale: Array, radius: Array, chart: Chart
+        self, x: Array, at: Evaluation, scale: Array, radius: Array, forcing: Array, chart: Chart
     ) -> tuple[Any, ...]:
         """The slope along the chart, a step, and what turns a share of the step into a point."""
         curvature, (rows, inverse) = self.curvature, self._inverse(x, at, scale, chart)
@@ -98,7 +101,7 @@ class TrustRegion(Stage):
 
         def limits(energy: Array) -> tuple[Array, Array]:
             """The surrogate's own step is safe, so it is always allowed. With free filters it is not."""
-            enough = energy * jnp.minimum(FORCING, (energy / scale) ** 0.25)
+            enough = energy * jnp.minimum(forcing, (energy / scale) ** 0.25)
             return enough, radius**2 if filters else energy + radius**2
 
         found = conjugate_gradients(
@@ -131,7 +134,7 @@ class TrustRegion(Stage):
         scale, chart = self._scale(progress, x, before), flat.region.chart(x, before.gradient)
         assert chart is not None
         radius = jnp.where(fresh, jnp.sqrt(scale), state.radius)
-        slope, found, reached = self._propose(x, before, scale, radius, chart)
+        slope, found, reached = self._propose(x, before, scale, radius, state.forcing, chart)
 
         def trial(search: tuple[Any, ...]) -> tuple[Any, ...]:
             count, share = search[0], 0.3 ** search[0].astype(x.dtype)
@@ -156,6 +159,8 @@ class TrustRegion(Stage):
         radius = next_radius(radius, found, share, quality)
         gained = (at.merit > before.merit + at.noise) | (residual < 0.5 * progress.residual)
         gained |= found.cut_short & (share == 1) & (quality > 0.6)  # The region is still growing.
+        rough = ~found.cut_short & (jnp.abs(quality - 1) < 0.02) & (residual > 0.7 * progress.residual)
+        forcing = jnp.where(rough, state.forcing / 100, jnp.minimum(10 * state.forcing, FORCING))
         idle = jnp.where(gained, 0, state.idle + 1)
         stepped = progress._replace(
             iterations=progress.iterations + 1,
@@ -166,5 +171,5 @@ class TrustRegion(Stage):
         )
         kept &= progress.iterations < self.limit
         aim = self.tol * jnp.where(residual < progress.residual / 10, AIM, 1)
-        done = ~kept | (idle >= PATIENCE) | (residual <= aim)
-        return select(kept, stepped, progress), State(at, radius, idle), done
+        done = ~kept | (idle >= PATIENCE) | (residual <= aim) | (forcing < LEAST_FORCING)
+        return select(kept, stepped, progress), State(at, radius, idle, forcing), done

@@ -51,14 +51,14 @@ class Guided(Iterative):
     def guide(self, z: Array, width: Array, multipliers: Array, worth: Array, scale: Array) -> Guide:
         """The multipliers are the model's. `worth` is the change of its objective per unit of the cost."""
         count, curvature = self.program.variables, self.curvature
-        weights, price = curvature.weigh(z[:count], multipliers)
+        weights, price = curvature.weigh(z[:count], multipliers, jnp.where(width > 0, width, 1)[:count])
         rows = curvature.rows(
             z[:count],
             [each / worth for each in weights],
             lambda vector: self.program.tangent(z, self._padded(vector))[:count],
         )
         least = WEAKEST * scale / np.repeat(self.blocks, self.blocks).astype(z.dtype)
-        price = jnp.fmax(self._padded(price) * width**2 / worth, least)
+        price = jnp.fmax(jnp.where(width > 0, self._padded(price), 0) / worth, least)
         width = jnp.where(width > 0, width, jnp.finfo(z.dtype).eps)[:count]
         return Guide(rows, width, price, partial(self._straying, rows, width, z))
 

@@ -1,7 +1,7 @@
 """M = D + Jᵀ·W·J at a point, and its inverse."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,8 +73,8 @@ class Curvature:
         found = type(self.amplitudes)(flat)
         return Curvature(found, [Blocks(found, each.part, each.places) for each in self.parts])
 
-    def weigh(self, x: Array, multipliers: Array) -> tuple[list[Array], Array]:
-        """W, and D.
+    def weigh(self, x: Array, multipliers: Array, unit: Any = 1.0) -> tuple[list[Array], Array]:
+        """W, and D per `unit` of each coordinate.
 
         A set that holds x at a distance from zero curves the model by its force over that distance. The rest
         of D is measured on each array of x, twice; where the two disagree, the array gets its mean.
@@ -84,7 +84,9 @@ class Curvature:
             np.repeat(np.eye(len(sizes)), sizes, 1) if len(sizes) <= MOST_PROBED else np.ones((1, x.size))
         )
         probes = (np.random.default_rng(0).choice([-1, 1], (2, 1, x.size)) * arrays).astype(x.dtype)
-        seen = (jax.vmap(jax.vmap(found.remainder))(probes) * probes).sum(1)
+        seen = (jax.vmap(jax.vmap(lambda probe: found.remainder(probe * unit) * unit))(probes) * probes).sum(
+            1
+        )
         own = jnp.abs(seen).mean(0)
         mean = join([jnp.full_like(part, part.mean()) for part in cut(own, sizes)])
         agreed = join(
@@ -93,14 +95,14 @@ class Curvature:
         # A power that is nearly off curves far more than the others, but not in proportion to its size. The
         # same holds for what a share leaves over, as in √(1 − β).
         lo, hi = self.flat.region.bounds(x.dtype)
-        powers, room = lo == 0, jnp.minimum(x, hi - x) ** 2
+        powers, room = lo == 0, (jnp.minimum(x, hi - x) / unit) ** 2
         relative = join([jnp.full_like(part, part.mean()) for part in cut(own * room, sizes)]) / room
         mean = jnp.where(powers, jnp.fmin(mean, relative), mean)
         bending, pooled = (
             jnp.where(agreed | powers, jnp.maximum(own, 0.1 * mean), mean),
             self.flat.region.pooled,
         )
-        pressing = jnp.abs(pooled(found.gradient * x)) / pooled(x * x)
+        pressing = jnp.abs(pooled(found.gradient * x)) / pooled(x * x) * unit**2
         return found.weights, jnp.fmax(bending, 0) + jnp.fmax(pressing, 0)
 
     def rows(self, x: Array, weights: list[Array], tangent: Operator) -> list[Rows]:
