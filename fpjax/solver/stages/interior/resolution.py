@@ -22,7 +22,7 @@ def in_doubt(run: Run, view: View) -> Array:
 def is_resolved(
     run: Run, view: View, first_size: Array, size_before: Array, looks: Array, tol: float
 ) -> Array:
-    """`size_before` is the cost's size at the last of the closer `looks`, and `first_size` that of x at first."""
+    """`first_size` is that of x at first, and `size_before` the cost's at the last of the closer `looks`."""
     eps, size = jnp.finfo(run.z.dtype).eps, view.cost_size
     used = jnp.abs(run.z) / jnp.where(run.width > 0, run.width, 1)
     slopes = jnp.abs(view.gradient) + view.jacobian.absolute().pull(jnp.abs(run.multipliers))

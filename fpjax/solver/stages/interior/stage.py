@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fpjax.solver import judge
-from fpjax.solver.flat_problem import FlatProblem, irregular
+from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.growth import Growth
 from fpjax.solver.loop import Progress, Stage, feasibility_tolerance, select
 from fpjax.solver.methods import StageName
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, NON_FINITE, RUNNING, STALLED, UNBOUNDED, Cause
-from fpjax.solver.stages.interior import landing, resolution, schedule, systems
+from fpjax.solver.stages.interior import landing, resolution, restarts, schedule, systems
 from fpjax.solver.stages.interior.guided import Guided
 from fpjax.solver.stages.interior.program import Program
 from fpjax.solver.stages.interior.run import Run, begin
@@ -149,27 +149,7 @@ class InteriorPoint(Stage):
         )
 
     def _anchored(self, run: Run, start: Array, endless: Array) -> Run:
-        """Given an endless ray, all that is left to learn is whether any point is feasible. Far out, rounding
-        hides that, so the run is drawn back towards the start."""
-        anchor = (
-            jnp.pad(start, (0, self.program.levels)),
-            jnp.where(endless & (run.width > 0), 1 / run.width, 0),
-        )
-        return run._replace(form=run.form._replace(anchor=anchor)) if self.may_be_endless else run
-
-    def _elsewhere(self, state: State) -> Array:
-        """A point spread over the bounds, evenly or in decibels; or around the start where there are none."""
-        program, x = self.program, jnp.pad(state.start, (0, self.program.levels))
-        uniform = irregular(program.size, x.dtype) * (1 + 37.3 * state.runs.astype(x.dtype)) % 1
-        size = program.largest_in_block(jnp.abs(x))
-        point = x + jnp.where(size > 0, size, 1) * (2 * uniform - 1) * jnp.where(state.runs == 2, 10, 2)
-        if program.has_lower_bounds:
-            lo, share = program.bounds[0], jnp.where(state.runs == 2, uniform**8, uniform)
-            spread = jnp.where(program.reach < jnp.inf, lo + share * program.reach, lo + jnp.abs(point - lo))
-            point = jnp.where(lo > -jnp.inf, spread, point)
-        for sign, bound in zip(program.signs[:, 0], program.bounds, strict=True):
-            point = sign * jnp.maximum(sign * point, sign * bound)
-        return point[: program.variables]
+        return restarts.anchored(self.program, run, start, endless) if self.may_be_endless else run
 
     def _new_run(self, progress: Progress, state: State) -> tuple[Progress, State]:
         """The first also evaluates the start as it was given."""
@@ -178,7 +158,8 @@ class InteriorPoint(Stage):
         again = ~first & ((state.missed == 0) | (undefined & (state.from_best == 0)))
         from_best = state.from_best + again
         care = jnp.maximum(1e-3 ** from_best.astype(progress.x.dtype), self.flat.eps**0.5)
-        x = jnp.where(first, state.start, jnp.where(again, progress.x, self._elsewhere(state)))
+        x = restarts.elsewhere(self.program, state.start, state.run.z, state.runs, state.runs < RUNS - 1)
+        x = jnp.where(first, state.start, jnp.where(again, progress.x, x))
         x = jnp.where(state.endless, state.growth.x, x)
         run = self._begin(x, PUSH * care, care, state.runs < RUNS - 1, progress.kinks)
         run = self._anchored(run, state.start, state.endless)
