@@ -33,6 +33,10 @@ def _has_no_end(flat: FlatProblem, x: Array) -> Array:
     return (jnp.where(x > 0, hi, -lo) == jnp.inf) & (flat.region.reach(x.dtype) == jnp.inf)
 
 
+def _is_afar(flat: FlatProblem, x: Array, origin: Array) -> Array:
+    return _has_no_end(flat, x) & (flat.layout.moduli(x) > AFAR * flat.layout.moduli(origin))
+
+
 class Growth(NamedTuple):
     """The last point that was looked from, and the gain a decade that led there."""
 
@@ -50,12 +54,14 @@ class Growth(NamedTuple):
 
     def _decades(self, flat: FlatProblem, x: Array) -> Array:
         """The most by which a coordinate that no bound stops has grown since."""
-        factors = jnp.where(_has_no_end(flat, x) & (x != 0), jnp.abs(x / self.x), 1)
+        factors = jnp.where(
+            _has_no_end(flat, x) & (x != 0), flat.layout.moduli(x) / flat.layout.moduli(self.x), 1
+        )
         return jnp.log10(jnp.maximum(factors.max(), 1))
 
     def awaits(self, flat: FlatProblem, x: Array, value: Array) -> Array:
         """Whether x has gained so far afield that it is worth a look."""
-        far = _has_no_end(flat, x) & (jnp.abs(x) > AFAR * jnp.abs(self.origin))
+        far = _is_afar(flat, x, self.origin)
         return far.any() & (self._decades(flat, x) >= DECADES) & (value > self.value)
 
     def way(self, x: Array) -> Array:
@@ -78,7 +84,7 @@ class Growth(NamedTuple):
         # of a coordinate that has come to rest must be left out.
         whole = jnp.where(jnp.abs(x - self.x) > 0.1 * jnp.abs(x - origin), x - origin, 0)
         grown = jnp.where(jnp.abs(x) > GROWN * jnp.abs(self.x), x - self.x, 0)
-        far = _has_no_end(flat, x) & (jnp.abs(x) > AFAR * jnp.abs(origin))
+        far = _is_afar(flat, x, origin)
         rays = jnp.stack([whole, x - self.x, x - origin, grown, jnp.where(far, x, 0)])
         rays = jnp.where(flat.region.reach(x.dtype) == jnp.inf, rays, 0)
         afar = ((due & (rate > 0)) | (doubt > 0)) & far.any()

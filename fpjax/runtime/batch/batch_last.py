@@ -5,7 +5,7 @@ a last axis of length five, and turns `gain @ p` into many tiny matrix products.
 function is replayed so that each operation runs across lanes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fpjax.runtime.ir.graph import Graph, Step
+from fpjax.runtime.ir.graph import Graph, Step, needed, trace
 from fpjax.runtime.ir.primitives import Trait
 
 
@@ -26,6 +26,13 @@ def run(graph: Graph, arguments: Sequence[Value], width: int) -> list[Array]:
     """The outputs of a graph, each with a last axis of `width` lanes. They cannot be differentiated."""
     outputs = graph.run(arguments, partial(apply, width=width), lambda value, _: Value(value, False))
     return [widen(value, width) for value in outputs]
+
+
+def of_columns(function: Callable[[Array], Array], columns: Array) -> Array:
+    """`vmap(function, -1, -1)(columns)`, as for the products of a Hessian. It cannot be differentiated."""
+    graph, _ = trace(function, jax.ShapeDtypeStruct(columns.shape[:-1], columns.dtype))
+    graph.steps = needed(graph.steps, graph.outputs)
+    return run(graph, [Value(columns, True)], columns.shape[-1])[0]
 
 
 def widen(value: Value, width: int, shape: tuple[int, ...] | None = None) -> Array:
@@ -75,8 +82,14 @@ def _rearrange(
 
 def _contract(left: Value, right: Value, dimensions: Any, width: int) -> Array:
     """A product of small matrices as multiplications and sums across lanes."""
-    arrays = widen(left, width), widen(right, width)
     summed, shared = dimensions
+    if not left.laned:
+        return lax.dot_general(left.array, right.array, dimensions, lax.Precision.HIGHEST)
+    if not right.laned:
+        swapped = _contract(right, left, (summed[::-1], shared[::-1]), width)
+        first, count = len(shared[0]), jnp.ndim(right.array) - len(summed[1]) - len(shared[1])
+        return jnp.moveaxis(swapped, range(first, first + count), range(-1 - count, -1))
+    arrays = left.array, right.array
     free = [[a for a in range(arrays[s].ndim - 1) if a not in (*summed[s], *shared[s])] for s in (0, 1)]
     aligned = []
     for side, array in enumerate(arrays):

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from fpjax.runtime.batch.batch_last import of_columns
 from fpjax.solver.stages.conjugate_gradients import Proposal
 
 Operator = Callable[[Array], Array]
@@ -59,18 +60,18 @@ class Dense:
     def derivatives(self, function: Callable[[Array], Any], z: Array, width: Array) -> tuple[Array, Any]:
         """The gradient and the Jacobian of z → (cost, rows)."""
         pull = jax.vjp(function, z)[1]
-        both = jax.vmap(lambda unit: pull((unit[0], unit[1:]))[0] * width)(
-            jnp.eye(1 + self.rows, dtype=z.dtype)
-        )
+        both = of_columns(
+            lambda unit: pull((unit[0], unit[1:]))[0] * width, jnp.eye(1 + self.rows, dtype=z.dtype)
+        ).T
         return both[0], Jacobian(both[1:])
 
     def stiffness(self, product: Operator, z: Array) -> Array:
-        return jax.vmap(product)(jnp.eye(z.size, dtype=z.dtype))
+        return of_columns(product, jnp.eye(z.size, dtype=z.dtype)).T
 
     def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> tuple[Proposal, Any, Array]:
         """The step, or NaN if the matrix is not positive definite; a factor; and the size of H's diagonal."""
         size, rows = right.size, equations.jacobian.matrix
-        hessian = jax.vmap(equations.hessian)(jnp.eye(size, dtype=right.dtype))
+        hessian = of_columns(equations.hessian, jnp.eye(size, dtype=right.dtype)).T
         weighted = equations.weights[:, None] * rows
         # Where the optimum is a whole face, the rounding of stiff rows would make the matrix indefinite, and
         # the damping that mends it would hold back every other variable too.

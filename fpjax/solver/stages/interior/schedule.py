@@ -171,7 +171,7 @@ def hopeless(program: Program, run: Run, view: View, tol: float) -> Array:
 
     # The rows that only hold the cost back are no part of the contradiction.
     heavy = jnp.where(jnp.abs(loads) > HEAVY * top(jnp.where(own, jnp.abs(loads), 0)), loads, 0)
-    proved = (stuck >= 3) & lax.map(proof, jnp.stack([loads, heavy])).any()
+    proved = lax.map(proof, jnp.stack([loads, heavy])).any()
     if program.has_curved_rows:
         # Targets that no power meets are missed least at infinity, where there is no point to give a proof.
         plainly = jnp.minimum(view.violation, top(view.missed)) > program.flat.eps**0.25

@@ -222,7 +222,10 @@ class InteriorPoint(Stage):
         converged = stationary & ~(incumbent & (value < progress.value - slack))
         state = state._replace(first_terms=jnp.where(first, view.cost_size, state.first_terms))
         unmet = (view.violation > self.allowed) | (outside > self.allowed)
-        hopeless = unmet & schedule.hopeless(program, run, view, self.tol)
+        suspect = unmet & (run.schedule.stuck >= 3)
+        hopeless = lax.cond(
+            suspect, partial(schedule.hopeless, program, run, view, self.tol), lambda: suspect
+        )
         far = unmet & (jnp.abs(run.multipliers) @ view.missed > GRAZING * view.total)
         astray = jnp.where(far, state.astray + 1, 0)
         given_up = hopeless | ((astray > PATIENCE) & (run.schedule.stuck > LONGEST_RESTORATION))

@@ -29,7 +29,7 @@ class Step:
     def __init__(
         self, program: Program, system: System, run: Run, view: View, barrier: Barrier, guide: Guide | None
     ) -> None:
-        self.guide, self.springs = guide, None
+        self.guide, self.springs, self.is_dense = guide, None, isinstance(system, Dense)
         self.form, self.cost, self.rows = run.form, view.at.cost, view.rows
         """The merit is taken in this form, and has these parts at z."""
         if run.form.kinks:
@@ -63,7 +63,7 @@ class Step:
         """A row that is too stiff leaves nothing but rounding error of the curvature along it. In a dense
         matrix, each is held to what its softest variable can bear."""
         least = self.eps**0.75 / self.force
-        if not isinstance(self.system, Dense):
+        if not self.is_dense:
             return least
         stiffness = (
             self.run.curvature + self.terms / self.view.near.min(0, initial=1) + self.eps**0.5 * self.force
@@ -91,7 +91,8 @@ class Step:
     def _withheld(self, step: Array, damping: Array) -> Array:
         """The steepest slope that the step left alone, for damping or for the rounding of stiff rows."""
         rows, size = self.view.jacobian.absolute(), jnp.abs(step)
-        return (self._shift(damping) * size + 4 * self.eps * rows.pull(self.weights * rows.push(size))).max()
+        rounding = 4 * self.eps * rows.pull(self.weights * rows.push(size)) if self.is_dense else 0
+        return (self._shift(damping) * size + rounding).max()
 
     def _direction(self, right: Array) -> tuple[Any, ...]:
         """Damping first blends in the surrogate's Hessian, and then adds to the diagonal."""
