@@ -241,17 +241,20 @@ def examine(
 
 
 def settled_by_last_step(
-    flat: FlatProblem, x: Array, before: Array, slope: Array, change: Array, tol: float
+    flat: FlatProblem, x: Array, before: Array, slope: Array, change: Array, scale: Array, tol: float
 ) -> Array:
     """A test that costs no evaluation, for a point whose residual is within tol: whether each slope that is
     free has changed so much over the last step that a small part of x's size would cancel it."""
     lo, hi = flat.region.bounds(x.dtype)
-    size = jnp.where(lo >= 0, jnp.minimum(x + before, flat.region.reach(x.dtype)), flat.region.reach(x.dtype))
+    reach = flat.region.reach(x.dtype)
+    # A signed coordinate may belong at zero, so it borrows a size from its set, which may be far too wide.
+    borrowed = jnp.where(lo >= 0, 0, jnp.maximum(flat.region.common_size(x), reach / 30))
+    size = jnp.minimum(jnp.maximum(jnp.abs(x) + jnp.abs(before), borrowed), reach)
     stride = jnp.where(x == before, 0, jnp.abs(x - before) / size).max()
     free = jnp.where(slope > 0, x < hi, x > lo)
-    return (
-        jnp.where(free, jnp.abs(slope), 0) * jnp.where(stride > 0, stride, 1) <= tol**0.5 * jnp.abs(change)
-    ).all()
+    unseen = jnp.abs(change) * size < UNSEEN * tol * scale * stride
+    allowed = jnp.where(unseen, 3 * tol, tol**0.5).astype(x.dtype) * jnp.abs(change)
+    return (jnp.where(free, jnp.abs(slope), 0) * jnp.where(stride > 0, stride, 1) <= allowed).all()
 
 
 def proves_infeasible(

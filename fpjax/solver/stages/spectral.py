@@ -79,7 +79,7 @@ class Spectral(Stage):
         kept = signed > 0
 
         change = jnp.where(fresh, 0, heading.slope - local.slope)
-        settled = judge.settled_by_last_step(flat, trial, progress.x, local.slope, change, self.tol)
+        settled = judge.settled_by_last_step(flat, trial, progress.x, local.slope, change, scale, self.tol)
         found = (
             trial,
             jnp.maximum(progress.value, at.merit),
