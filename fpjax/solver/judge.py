@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fpjax.model.numerics import floor_of, scrambled
@@ -134,7 +135,11 @@ def _disturbed_gradients(gradients: Array, shares: Array, modest: Array) -> Arra
         own = jnp.fmax(
             jnp.abs(change), jnp.where(has_slope, jnp.minimum(beside, SMALL * jnp.abs(gradient)), beside)
         )
-        lost = (own < 16 * jnp.finfo(own.dtype).eps * jnp.abs(theirs[0])) & (jnp.abs(theirs[0]) < modest)
+        # What only float32 would lose is still a slope.
+        rounding = 16 * jnp.where(has_slope, np.finfo(np.float64).eps, jnp.finfo(own.dtype).eps).astype(
+            own.dtype
+        )
+        lost = (own < rounding * jnp.abs(theirs[0])) & (jnp.abs(theirs[0]) < modest)
         most = jnp.where((change == 0) | lost, jnp.inf, TRUSTED * own)
         gradient, change = gradient - rows[0], change - jnp.clip(theirs[0], -most, most)
     return jnp.stack([gradient, gradient + change, gradient - change])

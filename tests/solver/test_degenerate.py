@@ -126,7 +126,9 @@ def test_a_user_whose_finite_blocklength_rate_fell_to_zero_is_served_again():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [3148, 4101, 5036, 6020, 6040, 6047, 7015, 8009, 8043, 8059, 9145, 10094])
+@pytest.mark.parametrize(
+    "seed", [3148, 4101, 5036, 6020, 6040, 6047, 7015, 8009, 8043, 8059, 9145, 10094, 12014]
+)
 def test_generated_families_of_these_kinds(seed):
     outcomes = [result.verdict.outcome for result in Family(seed).run(200)]
     assert "false" not in outcomes
@@ -134,7 +136,7 @@ def test_generated_families_of_these_kinds(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [7020, 7047])
-def test_a_weak_part_far_below_its_start_is_not_excused_in_float32(seed):
+@pytest.mark.parametrize("seed", [7020, 7047, 13003])
+def test_a_weak_part_is_not_excused_in_float32(seed):
     with jax.enable_x64(False):
         assert "false" not in [result.verdict.outcome for result in Family(seed, FLOAT32).run(100)]
