@@ -95,7 +95,7 @@ class Growth(NamedTuple):
 
 class _Walk(NamedTuple):
     steps: Array
-    length: Array
+    move: Array
     as_a_whole: Array
     by_elements: Array
     """Whether each kind of evidence still holds."""
@@ -128,7 +128,7 @@ def _never_turns(
         return LEEWAY * jnp.abs(seen[1:] - seen[:1]).max(0)
 
     def further(walk: _Walk) -> _Walk:
-        point = jnp.clip(x + walk.length * ray, lo, hi)
+        point = jnp.clip(x + walk.move, lo, hi)
         elements, excess = lax.map(lambda share: measure(jnp.clip(point * share, lo, hi)), shares)
         values, changes, met = (
             elements.sum(1),
@@ -140,7 +140,7 @@ def _never_turns(
         gain = jnp.where(jnp.abs(changes) <= leeway(elements), 0, changes).sum()
         following = _Walk(
             walk.steps + 1,
-            walk.length * RAY_STEP,
+            walk.move * RAY_STEP,
             walk.as_a_whole & met & gains & felt,
             walk.by_elements & met & ((walk.steps == 0) | (gain > walk.least_gain)),
             jnp.maximum(values[0], walk.value),
@@ -148,13 +148,13 @@ def _never_turns(
             jnp.where(walk.steps == 1, gain / 2, walk.least_gain),
         )
         overflowed = (walk.steps >= LEAST_STEPS) & ~jnp.isfinite(values.sum() + excess.max(initial=0))
-        return select(overflowed, walk._replace(length=jnp.inf * walk.length), following)
+        return select(overflowed, walk._replace(move=jnp.full_like(x, jnp.inf)), following)
 
     def going(walk: _Walk) -> Array:
-        return (walk.as_a_whole | walk.by_elements) & (walk.length * jnp.abs(ray).max() < farthest)
+        return (walk.as_a_whole | walk.by_elements) & (jnp.abs(walk.move).max() < farthest)
 
-    blank, length = jnp.zeros_like(jax.eval_shape(measure, x)[0]), jnp.asarray(RAY_STEP, x.dtype)
+    blank, zero = jnp.zeros_like(jax.eval_shape(measure, x)[0]), jnp.zeros((), x.dtype)
     last = lax.while_loop(
-        going, further, _Walk(jnp.int32(0), length, rate > 0, afar, value, blank, 0 * length)
+        going, further, _Walk(jnp.int32(0), RAY_STEP * ray, rate > 0, afar, value, blank, zero)
     )
     return (last.as_a_whole & (last.steps >= 2)) | (last.by_elements & (last.steps >= 4))

@@ -136,7 +136,7 @@ def test_generated_families_of_these_kinds(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [7020, 7047, 13003])
-def test_a_weak_part_is_not_excused_in_float32(seed):
+@pytest.mark.parametrize("seed", [7020, 7047, 13003, 14106])
+def test_no_slope_is_excused_by_another_unit_or_weight_in_float32(seed):
     with jax.enable_x64(False):
         assert "false" not in [result.verdict.outcome for result in Family(seed, FLOAT32).run(100)]

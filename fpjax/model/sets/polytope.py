@@ -190,7 +190,9 @@ class PolytopeRegion(Region):
         lo, hi = (side[self.count :] for side in self.fixed[1:])
         blur = jnp.where(rows > 0, (rows @ jnp.abs(x))[:, None] / rows, jnp.inf).min(0)
         held = jnp.where(slope > 0, hi - x, x - lo) <= rounding * jnp.where(blur < jnp.inf, blur, 0)
-        return jnp.where(held, 2 * jnp.abs(slope), 0) + tol * price + rounding * (price * width).max() / width
+        # A width that is not yet measured may be in another coordinate's unit, and then excuses nothing.
+        largest = (price * jnp.where(self.lengths > 0, width, jnp.minimum(width, jnp.abs(x)))).max()
+        return jnp.where(held, 2 * jnp.abs(slope), 0) + tol * price + rounding * largest / width
 
     def loose(self, x: Array) -> Array:
         return base.dwarfs(jnp.where(self.lo >= 0, self.hi, 0), x)

@@ -5,6 +5,8 @@ rounding error of that difference drowns every weak term. So it is set aside, as
 program does.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -41,7 +43,7 @@ def implied(slopes: Array, values: Array, x: Array, equal: Array, order: np.ndar
     table = jnp.concatenate([slopes, values[:, None]], 1)
     terms = jnp.concatenate([sizes, (sizes @ jnp.abs(x) + jnp.abs(values))[:, None]], 1)
 
-    def eliminate(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+    def eliminate(state: Any, index: Any) -> tuple[Any, None]:
         table, terms, pivots = state
         row, own = table[index], terms[index]
         left = jnp.abs(row[:-1])

@@ -139,7 +139,7 @@ class Program:
         flat, outlines = self.flat, self._outlines
         own = [max(degrees, default=0) <= dependence.AFFINE for degrees in self._degrees[1:]]
         of_sets = [
-            bool(o.rows)
+            o.rows is not None
             and dependence.degrees(o.rows, jax.ShapeDtypeStruct((n,), self.dtype)) <= dependence.AFFINE
             for o, n in zip(outlines, flat.region.sizes, strict=True)
         ]
