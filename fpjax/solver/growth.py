@@ -136,7 +136,8 @@ def _never_turns(
             (excess[0] <= leeway(excess)).all(),
         )
         gains = values[0] + leeway(values) >= walk.value + rate / 2
-        felt = jnp.abs(values[0] - walk.value) >= rate / 2  # The allowance must not be all the gain there is.
+        # The allowance must not be all the gain there is.
+        felt = jnp.abs(values[0] - jnp.where(walk.steps == 0, walk.value, walk.elements.sum())) > rate / 2
         gain = jnp.where(jnp.abs(changes) <= leeway(elements), 0, changes).sum()
         following = _Walk(
             walk.steps + 1,
@@ -151,7 +152,8 @@ def _never_turns(
         return select(overflowed, walk._replace(move=jnp.full_like(x, jnp.inf)), following)
 
     def going(walk: _Walk) -> Array:
-        return (walk.as_a_whole | walk.by_elements) & (jnp.abs(walk.move).max() < farthest)
+        distance = jnp.abs(walk.move).max()
+        return (walk.as_a_whole | walk.by_elements) & (distance > 0) & (distance < farthest)
 
     blank, zero = jnp.zeros_like(jax.eval_shape(measure, x)[0]), jnp.zeros((), x.dtype)
     last = lax.while_loop(

@@ -82,6 +82,19 @@ def test_the_lane_replay_equals_vmap():
         np.testing.assert_allclose(np.moveaxis(ours, -1, 0), theirs, rtol=1e-13)
 
 
+def test_products_with_columns_give_the_hessian_of_a_complex_model():
+    rng = np.random.default_rng(0)
+    channel, x = rng.normal(size=(2, 3, 4, 2)) @ [1, 1j], rng.normal(size=16)
+
+    def rate(x):
+        beams = (x[:8] + 1j * x[8:]).reshape(2, 4)
+        heard = jnp.einsum("bua,ba->bu", channel, beams)
+        return jnp.log1p(jnp.abs(heard @ channel[0].real) ** 2).sum() + jnp.cumsum(x)[5] ** 3
+
+    found = batch_last.of_columns(jax.linearize(jax.grad(rate), x)[1], jnp.eye(16))
+    np.testing.assert_allclose(found, jax.hessian(rate)(x), atol=1e-10)
+
+
 def test_results_that_cannot_fit_are_refused_with_their_size():
     args = {"gain": np.broadcast_to(1.0, (10**6, 3)), "price": 0.4}
     with pytest.raises(ValueError, match=r"1,000,000 draws would need 7,4\d\d GiB"):

@@ -136,7 +136,14 @@ def test_generated_families_of_these_kinds(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [7020, 7047, 13003, 14106])
-def test_no_slope_is_excused_by_another_unit_or_weight_in_float32(seed):
+@pytest.mark.parametrize("seed", [7020, 7047, 13003, 14080])
+def test_generated_families_get_no_false_verdict_in_float32(seed):
     with jax.enable_x64(False):
-        assert "false" not in [result.verdict.outcome for result in Family(seed, FLOAT32).run(100)]
+        assert "false" not in [result.verdict.outcome for result in Family(seed, FLOAT32).run(150)]
+
+
+@pytest.mark.slow
+def test_a_price_in_another_unit_excuses_no_slope_over_a_polytope():
+    with jax.enable_x64(False):
+        case = Family(14106, FLOAT32).case(26)
+        assert case.judge(case.solve()).outcome != "false"
