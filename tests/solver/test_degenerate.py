@@ -28,6 +28,7 @@ def test_elimination_finds_the_implied_rows_in_any_units():
         assert list(np.flatnonzero(implied(*table, jnp.arange(8) < 4, np.arange(4)))) == [3, 4, 5]
 
 
+@pytest.mark.slow
 def test_a_weak_transport_plan_with_both_margins_has_its_value_and_derivative():
     """One of the margins follows from the others. The most entropy has the outer product of them."""
     supply, demand = np.array([0.2, 0.3, 0.5]), np.array([0.1, 0.2, 0.3, 0.4])
@@ -106,6 +107,7 @@ def test_an_endless_ray_does_not_hide_a_contradiction():
     assert found.status.name[1] not in ("unbounded", "converged")
 
 
+@pytest.mark.slow
 def test_a_user_whose_finite_blocklength_rate_fell_to_zero_is_served_again():
     """Zero forcing gives each user an SINR of 1.1, and so over half a bit, within the power limit."""
     rng = np.random.default_rng(0)
