@@ -80,6 +80,10 @@ class Curvature:
         of D is measured on each array of x, twice; where the two disagree, the array gets its mean.
         """
         found, sizes = self.amplitudes.weigh(x, multipliers), [n for n in self.flat.layout.sizes if n]
+
+        def averaged(values: Array) -> Array:
+            return join([jnp.full_like(part, part.mean()) for part in cut(values, sizes)])
+
         arrays = (
             np.repeat(np.eye(len(sizes)), sizes, 1) if len(sizes) <= MOST_PROBED else np.ones((1, x.size))
         )
@@ -88,7 +92,8 @@ class Curvature:
             1
         )
         own = jnp.abs(seen).mean(0)
-        mean = join([jnp.full_like(part, part.mean()) for part in cut(own, sizes)])
+        # Beams of very different power still share the price of power, so the mean is also taken in x itself.
+        mean = jnp.minimum(averaged(own), averaged(own / unit**2) * unit**2)
         agreed = join(
             [jnp.full(p.shape, p.mean() < 0.1) for p in cut(jnp.abs(seen[0] - seen[1]) / mean, sizes)]
         )
@@ -96,7 +101,7 @@ class Curvature:
         # same holds for what a share leaves over, as in √(1 − β).
         lo, hi = self.flat.region.bounds(x.dtype)
         powers, room = lo == 0, (jnp.minimum(x, hi - x) / unit) ** 2
-        relative = join([jnp.full_like(part, part.mean()) for part in cut(own * room, sizes)]) / room
+        relative = averaged(own * room) / room
         mean = jnp.where(powers, jnp.fmin(mean, relative), mean)
         bending, pooled = (
             jnp.where(agreed | powers, jnp.maximum(own, 0.1 * mean), mean),
