@@ -155,12 +155,13 @@ class _Search(NamedTuple):
 
 
 def examine(
-    flat: FlatProblem, claim: Claim, tol: float, enough: Any = 1.0, wanted: Any = True, strict: Any = False
+    flat: FlatProblem, claim: Claim, tol: float, enough: Any = 1.0, wanted: Any = True, unseen: Any = 0.0
 ) -> Finding:
     """Disturb the model both ways, in more patterns until no slope misses by more than `enough`.
 
-    A term that is too weak for the residual to see may also be nearly linear, and then gain in proportion to
-    its slope. A stage that can go on asks for a `strict` test, which holds such slopes to the order of tol.
+    A term that is too weak for the stage to see may also be nearly linear, and then gain in proportion to
+    its slope. So where a coordinate's terms are below the share `unseen` of the objective's scale, its slope
+    is held to the order of tol.
     """
     x, tol = claim.x, max(tol, flat.eps)
     amount, steepest = of_terms(tol), 1e-3 / floor_of(x.dtype)
@@ -224,8 +225,8 @@ def examine(
             return jnp.where(slack.any(), jnp.inf, jnp.fmin(before, jnp.where(slope == 0, 0, slope / spread)))
 
         miss, spread = least(found.miss, open_, spread), jnp.fmax(found.spread, spread)
-        unseen = strict & (spread * flat.layout.moduli(x) < amount * UNSEEN * tol * claim.scale)
-        most = jnp.minimum(enough, jnp.where(unseen, 3 * tol / amount, 1)).astype(x.dtype)
+        weak = spread * flat.layout.moduli(x) < amount * unseen * claim.scale
+        most = jnp.minimum(enough, jnp.where(weak, 3 * tol / amount, 1)).astype(x.dtype)
         found = Finding(miss, spread, met, rows.value[:2].mean(), most)
         return _Search(
             pattern + 1, found, least(miss_along, *along), levers, jnp.where(slack, 0, multipliers)

@@ -191,7 +191,7 @@ class PolytopeRegion(Region):
         blur = jnp.where(rows > 0, (rows @ jnp.abs(x))[:, None] / rows, jnp.inf).min(0)
         held = jnp.where(slope > 0, hi - x, x - lo) <= rounding * jnp.where(blur < jnp.inf, blur, 0)
         # A width that is not yet measured may be in another coordinate's unit, and then excuses nothing.
-        largest = (price * jnp.where(self.lengths > 0, width, jnp.minimum(width, jnp.abs(x)))).max()
+        largest = jnp.where(self.lengths > 0, price * width, 0).max()
         return jnp.where(held, 2 * jnp.abs(slope), 0) + tol * price + rounding * largest / width
 
     def loose(self, x: Array) -> Array:

@@ -363,10 +363,11 @@ class InteriorPoint(Stage):
             run.width[:count],
             blur,
             way=None if self.flat.region.sized else state.growth.way(landed.x),
-            on_face=self.program.pull_onto_rows(z, landing.farthest(self.flat.eps))[:count],
+            on_face=self.program.pull_onto_rows(z, min(landing.farthest(self.flat.eps), 10 * self.tol))[:count],
             kinks=landed.kinks,
         )
-        found = judge.examine(self.flat, claim, self.tol, wanted=progress.status == CONVERGED, strict=strict)
+        unseen = jnp.where(strict, judge.UNSEEN * self.tol, 1e3 * self.flat.eps).astype(z.dtype)
+        found = judge.examine(self.flat, claim, self.tol, wanted=progress.status == CONVERGED, unseen=unseen)
         accepted = found.accepted
         residual = jnp.maximum(landed.residual, self.tol * jnp.maximum(found.miss.max(), 2))
         refused = (progress.status == CONVERGED) & ~accepted
