@@ -50,8 +50,37 @@ def test_operations(name, dtype, size):
     assert_same(PROGRAMS[name], LARGE[:size, :size].astype(dtype), LARGE[-1, :size].astype(dtype), floor=10)
 
 
-@pytest.mark.parametrize(("unit", "shape"), [(1, (67, 67)), (1j, (2, 33, 33)), (1j, (5, 5)), (1, (2, 1, 1))])
-def test_factors_and_triangular_solves(unit, shape):
+@pytest.mark.parametrize("dtype", ["f8", "c16", "f4"])
+def test_products_in_every_layout(dtype):
+    """Each is taken once, and in a loop with one factor held, since that changes which axes suit vectors."""
+    rng, products = np.random.default_rng(2), []
+    for spelling in ("ik,jk->ij", "ki,kj->ji", "bika,bkj->bjia", "ub,bua->a", "ukr,ukt->urt", "i,j->ij") * 3:
+        sizes = dict(zip("ijkbaurt", rng.choice([1, 2, 3, 9, 21], 8), strict=True)) | {
+            "k": rng.choice([4, 70])
+        }
+        parts = (
+            rng.normal(size=(*map(sizes.get, side), 2)) @ [1, 1j]
+            for side in spelling.split("-")[0].split(",")
+        )
+        products.append((spelling, [(each if dtype == "c16" else each.real).astype(dtype) for each in parts]))
+
+    def program(*factors):
+        def both(spelling, left, right):
+            once = jnp.einsum(spelling, left, right)
+            return lax.fori_loop(0, 2, lambda k, total: total + jnp.einsum(spelling, left, k * right), once)
+
+        return [both(spelling, *pair) for (spelling, _), pair in zip(products, factors, strict=True)]
+
+    found = in_kernel(program, *(pair for _, pair in products))
+    for each, (spelling, pair) in zip(found, products, strict=True):
+        np.testing.assert_allclose(each, 2 * np.einsum(spelling, *pair), atol=2000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(
+    ("unit", "shape", "count"),
+    [(1, (67, 67), 2), (1j, (2, 33, 33), 2), (1j, (5, 5), 1), (1, (40, 40), 1), (1, (2, 1, 1), 1)],
+)
+def test_factors_and_triangular_solves(unit, shape, count):
     root = RNG.random(shape) + unit * RNG.random(shape)
     positive = root @ root.conj().mT + 9 * np.eye(shape[-1])
 
@@ -67,7 +96,7 @@ def test_factors_and_triangular_solves(unit, shape):
             for way in ways
         ]
 
-    assert_same(program, positive, root[..., :2], floor=1000)
+    assert_same(program, positive, root[..., :count], floor=1000)
 
 
 @pytest.mark.parametrize(

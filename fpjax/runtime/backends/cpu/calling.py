@@ -38,11 +38,11 @@ def restore(name: str) -> bool:
 
 def _compile(graph: Graph) -> tuple[str, int]:
     """The kernel's name, and the bytes of its workspace."""
-    function = CpuFunction(translation.translate(graph, DIALECT))
     try:
         from fpjax.runtime.backends.cpu import machine
     except Exception as error:  # A library that is missing, or was built for another system.
         raise Unusable(f"llvmlite does not load ({type(error).__name__}: {error})") from error
+    function = CpuFunction(translation.translate(graph, DIALECT), machine.registers())
     try:
         return machine.register(function, len(graph.inputs), len(graph.outputs)), function.workspace
     except (RuntimeError, LookupError) as error:

@@ -16,8 +16,8 @@ REGISTER_BYTES = 64
 class CpuFunction(Function):
     """Beside its inputs and outputs it takes `%work`, which points to `workspace` bytes."""
 
-    def __init__(self, root: Block) -> None:
-        super().__init__(root, Code())
+    def __init__(self, root: Block, registers: int) -> None:
+        super().__init__(root, Code(registers))
         nests = (step.nodes for steps in self.steps.values() for step in steps)
         self.routines = Routines(self.code, (nodes for nodes in nests if nodes[0].kind in ("map", "reduce")))
         self.workspace = 0

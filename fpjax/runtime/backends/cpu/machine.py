@@ -74,6 +74,12 @@ def _module(function: CpuFunction, inputs: int, outputs: int) -> str:
 
 
 @cache
+def registers() -> int:
+    """How many vectors of 64 bytes this processor holds."""
+    return 32 if llvm.get_host_cpu_features().get("avx512f") else 8
+
+
+@cache
 def _compiler() -> tuple[Any, Any]:
     """The description of this processor, and the engine that keeps all our code in memory."""
     llvm.initialize_native_target()

@@ -28,6 +28,7 @@ _FOLDED: dict[str, Any] = COMPARISONS | {
 }  # fmt: skip
 _orders = itertools.count()
 _open: ContextVar[tuple["Block", ...]] = ContextVar("open", default=())
+_in_given_order: ContextVar[bool] = ContextVar("in_given_order", default=False)
 
 
 @dataclass(eq=False)
@@ -127,6 +128,11 @@ class View:
     def depth(self) -> int:
         return max(self.node.block.depth, self.shift.depth if self.shift else 0)
 
+    @property
+    def is_invariant(self) -> bool:
+        """Whether work on it alone is done before the loop that is open."""
+        return _open.get()[-1].repeats and self.depth < _open.get()[-1].depth
+
     def laid(self, shape: Sequence[int], strides: Sequence[int], offset: int = 0) -> "View":
         strides = tuple(stride * (size > 1) for size, stride in zip(shape, strides, strict=True))
         return View(self.node, tuple(shape), strides, self.offset + offset, self.shift)
@@ -167,12 +173,14 @@ class View:
         node = _node("map", self.dtype, packed.shape, (packed,), "copy")
         return View(node, self.shape, row_major(self.shape))
 
-    def packed(self) -> "View":
-        """Scattered elements that an open loop will read again and again are put in order before it."""
-        if not any(block.repeats for block in _open.get()[self.depth + 1 :]):
-            return self
+    def compacted(self) -> "View":
+        """A copy in row-major order, of no more elements than differ."""
         axes = [axis for axis, stride in enumerate(self.strides) if stride]
         return self.picked(axes).copied().spread(self.shape, axes)
+
+    def packed(self) -> "View":
+        """Scattered elements that an open loop will read again and again are put in order before it."""
+        return self.compacted() if any(block.repeats for block in _open.get()[self.depth + 1 :]) else self
 
     def reshaped(self, shape: Sequence[int]) -> "View":
         old, strides = [pair for pair in zip(self.shape, self.strides, strict=True) if pair[0] > 1], []
@@ -197,6 +205,16 @@ def opened(repeats: bool = False) -> Iterator[Block]:
         yield block
     finally:
         _open.reset(token)
+
+
+@contextmanager
+def in_given_order() -> Iterator[None]:
+    """Element-wise work keeps the order of its axes, and not the one that its operands have in memory."""
+    token = _in_given_order.set(True)
+    try:
+        yield
+    finally:
+        _in_given_order.reset(token)
 
 
 def _node(
@@ -262,7 +280,7 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
     if simple := _simplified(name, views, dtype):
         return simple
     axes = [axis for axis in range(len(shape)) if any(view.strides[axis] for view in views)]
-    if len(axes) > 1:  # The order that the operands have in memory.
+    if len(axes) > 1 and not _in_given_order.get():  # The order that the operands have in memory.
         full = [view for view in views if all(view.strides[axis] for axis in axes)][:1] or views
         axes.sort(key=lambda axis: -max(abs(view.strides[axis]) for view in full))
     if axes != list(range(len(shape))):

@@ -68,7 +68,9 @@ class Code:
     That goes for loads too, so a nest must read no element after it has written it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, registers: int = 0) -> None:
+        self.registers = registers
+        """How many whole vectors the processor holds."""
         self.outside: dict[str, None] = {}
         self.entry: list[str] = []
         self.lines: list[list[str]] = [[]]
@@ -114,7 +116,7 @@ class Code:
     @contextmanager
     def function(self, name: str, pointers: Sequence[Value]) -> Iterator["Code"]:
         """Another function, which this one may call."""
-        inner = Code()
+        inner = Code(self.registers)
         inner.outside, inner._numbers = self.outside, self._numbers
         yield inner
         head = f"define private void @{name}({', '.join(map(str, pointers))}) {ATTRIBUTES} {{"

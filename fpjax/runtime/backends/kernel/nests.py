@@ -3,6 +3,7 @@
 The axes that are reduced run innermost, so the totals stay in registers.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial, reduce
 from itertools import product
@@ -17,8 +18,10 @@ VECTOR_BYTES = 64
 """LLVM splits a vector for a processor with narrower ones, so sums have the same order everywhere."""
 UNROLLED, UNROLLED_SUM = 12, 32
 """The most operations that an innermost loop is written out to, and one that reduces."""
-FEW, TOGETHER = 8, 4
-"""A nest of so few nodes works on several vectors or rows together, as each alone would have to wait."""
+TOTALS, MOST_WRITTEN = 8, 64
+"""A nest keeps so many sums going together, as each alone would have to wait, unless that takes more than the
+second number of operations. One of more than `LARGE` elements keeps twice as many, if registers allow."""
+SMALL, LARGE = 2**9, 2**14
 
 
 class Place(NamedTuple):
@@ -49,6 +52,11 @@ def _merged(shape: Sequence[int], reduced: Sequence[int], places: list[Place]) -
     return loops
 
 
+def _share(count: int, most: int) -> int:
+    """How many to take in each pass, so that the passes are as few as can be, and alike."""
+    return -(-count // -(-count // most))
+
+
 class Nest:
     """The nodes, which read `sources` and each other. Those in `targets` are written there."""
 
@@ -74,18 +82,26 @@ class Nest:
         self.across = self.inner in self.reduced
         self.steps = {self.inner: self.lanes}
         """How far a pass of each axis's loop goes, if not one element."""
-        if self.sums and len(nodes) <= FEW:
+        if self.sums:
             self._take_together(loops[:-1], length)
 
     def _take_together(self, outer: list[tuple[int, int]], length: int) -> None:
         """Keep several totals going: for rows, which also share their loads, or for vectors of one row."""
-        rows = [axis for axis, size in outer if axis not in self.reduced and size >= 2 * TOGETHER]
-        if rows:
-            self.steps[rows[-1]] = TOGETHER
-        if length >= (2 if rows and not self.across else 8) * self.lanes:
-            self.steps[self.inner] *= 2 if rows else TOGETHER
-        elif not (rows or self.across):
-            self.steps[self.inner] = length
+        elements, vectors = length * math.prod(size for _, size in outer), -(-length // self.lanes)
+        rows = [(axis, size) for axis, size in outer if axis not in self.reduced]
+        room = min(TOTALS // len(self.sums), MOST_WRITTEN // len(self.nodes) // (1 + (elements < SMALL)))
+        if room < 2:
+            return
+        together = math.prod(size for _, size in rows[-2:])
+        if self.across and together < 8 and vectors >= 8:  # This sets the order of the sums.
+            self.steps[self.inner] *= (ways := min(room, 4 if together == 1 else 2))
+            room //= ways
+        room *= 1 + (elements >= LARGE and self.code.registers >= 4 * TOTALS)
+        for axis, size in rows[::-1][: 1 + self.across]:
+            self.steps[axis] = _share(size, min(room, 4 if self.across or vectors > 1 else 8))
+            room //= self.steps[axis]
+        if not self.across:
+            self.steps[self.inner] = min(length, _share(vectors, room) * self.lanes)
 
     def write(self) -> None:
         self.code.forget()

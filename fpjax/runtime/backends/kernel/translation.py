@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.base import Obstacle
-from fpjax.runtime.backends.kernel import arithmetic, arrays, dialect, indexing, matrices
+from fpjax.runtime.backends.kernel import arithmetic, arrays, dialect, indexing, matrices, products
 from fpjax.runtime.backends.kernel.arithmetic import COMPLEX, LINEAR, REAL, Parts, convert
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View, apply, constant, where
 from fpjax.runtime.backends.kernel.dialect import Dialect
@@ -132,7 +132,7 @@ def _convert(x: Parts, dtype: Any) -> Parts:
 def _dot(operation: Operation, *sides: Parts) -> list[Parts]:
     result = operation.out_types[0]
     left, right = (_convert(parts, result.dtype) for parts in sides)
-    return [matrices.product(left, right, operation.params["dimension_numbers"], result.shape)]
+    return [products.product(left, right, operation.params["dimension_numbers"], result.shape)]
 
 
 def _flat(values: Sequence[Parts]) -> list[View]:

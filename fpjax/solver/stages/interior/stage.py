@@ -363,7 +363,9 @@ class InteriorPoint(Stage):
             run.width[:count],
             blur,
             way=None if self.flat.region.sized else state.growth.way(landed.x),
-            on_face=self.program.pull_onto_rows(z, min(landing.farthest(self.flat.eps), 10 * self.tol))[:count],
+            on_face=self.program.pull_onto_rows(z, min(landing.farthest(self.flat.eps), 10 * self.tol))[
+                :count
+            ],
             kinks=landed.kinks,
         )
         unseen = jnp.where(strict, judge.UNSEEN * self.tol, 1e3 * self.flat.eps).astype(z.dtype)
