@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import fpjax as fp
 from benchmarks.generated import FLOAT32, Family
-from fpjax.solver.stages.interior.implied import implied
+from fpjax.solver.stages.interior.implied import _eliminated
 
 
 def test_elimination_finds_the_implied_rows_in_any_units():
@@ -25,7 +25,7 @@ def test_elimination_finds_the_implied_rows_in_any_units():
             jnp.asarray(values * rows[:, 0]),
             jnp.asarray(x / columns),
         )
-        assert list(np.flatnonzero(implied(*table, jnp.arange(8) < 4, np.arange(4)))) == [3, 4, 5]
+        assert list(np.flatnonzero(_eliminated(*table, jnp.arange(8) < 4, np.arange(4)))) == [3, 4, 5]
 
 
 @pytest.mark.slow

@@ -123,7 +123,7 @@ def hold(
     way = None if flat.region.sized else last.growth.way(x)
     claim = judge.Claim(x, flat.first_multipliers(), last.start, scale, last.lengths, error=error, way=way)
     enough = jnp.where(last.rescaled & ~stalled, AIM, 1).astype(x.dtype)
-    unseen = jnp.where(~stalled & (x.dtype == jnp.float64), judge.UNSEEN * tol, judge.UNSEEN * flat.eps)
+    unseen = judge.UNSEEN * jnp.where(~stalled & (x.dtype == jnp.float64), tol, flat.eps)
     found = judge.examine(flat, claim, tol, enough, due, unseen.astype(x.dtype))
     miss = found.miss.max()
     exacting = flat.region.sized and x.dtype == jnp.float64

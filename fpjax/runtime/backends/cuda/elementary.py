@@ -28,18 +28,14 @@ _QUARTER_TURN = 1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-
 """π/2 as a sum."""
 _ERFC_CENTRE = 3.75
 
-_exp, _log, _log1p, _negative, _size = (REAL[name] for name in ("exp", "log", "log1p", "neg", "abs"))
+_exp, _expm1, _log, _log1p = (REAL[name] for name in ("exp", "expm1", "log", "log1p"))
+_negative, _size = REAL["neg"], REAL["abs"]
 _sqrt, _fma, _signed_as, _equal = (partial(apply, name) for name in ("sqrt", "fma", "copysign", "eq"))
 
 
 def _series(x: View, term: Callable[[int], float], single: int, double: int) -> View:
     """Σ term(n)·xⁿ from n = 0, with so many terms in float32 and in float64."""
     return polynomial(x, [term(n) for n in reversed(range(double if x.dtype.itemsize == 8 else single))])
-
-
-def _expm1(x: View) -> View:
-    near = x * _series(x, lambda n: 1 / math.factorial(n + 1), 8, 15)
-    return where(_size(x) < 0.5, near, _exp(x) - 1)
 
 
 def _half_exp(size: View) -> View:
@@ -205,7 +201,6 @@ FUNCTIONS: dict[str, Callable[..., View]] = {
     "cosh": _cosh,
     "erf": _erf,
     "erfc": _erfc,
-    "expm1": _expm1,
     "pow": _pow,
     "rem": _remainder,
     "sin": partial(_wave, 0),

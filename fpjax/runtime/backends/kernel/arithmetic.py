@@ -116,7 +116,7 @@ def _log(whole: View, less_one: View | None = None, unit: float = 1.0) -> View:
     return where((whole >= least) & (whole < np.inf), found, edge)
 
 
-def _exp(x: View, binary: bool = False) -> View:
+def _exp(x: View, binary: bool = False, less_one: bool = False) -> View:
     """eˣ, or 2ˣ if `binary`, as 2ᵏ·exp(rest). The power comes in two halves, so that each is a normal
     number."""
     info = np.finfo(x.dtype)
@@ -126,10 +126,13 @@ def _exp(x: View, binary: bool = False) -> View:
     rounded = x * (1 if binary else math.log2(math.e)) + rounder
     power, halvings = bits_of(rounded) - bits_of(like(x, rounder)), rounded - rounder
     rest = (x - halvings) * math.log(2) if binary else x - halvings * LOG_2[0] - halvings * LOG_2[1]
-    found = polynomial(rest, [1 / math.factorial(n) for n in range(13 if info.bits == 64 else 7, -1, -1)])
+    near = rest * polynomial(
+        rest, [1 / math.factorial(n) for n in range(13 if info.bits == 64 else 7, 0, -1)]
+    )
+    found = near + 1
     for part in (half := apply("ashr", power, 1), power - half):
         found *= apply("bitcast", apply("shl", part + (info.maxexp - 1), info.nmant), dtype=x.dtype)
-    return found
+    return where(apply("eq", halvings, 0), near, found - 1) if less_one else found
 
 
 REAL: dict[str, Callable[..., View]] = {
@@ -142,6 +145,7 @@ REAL: dict[str, Callable[..., View]] = {
     "div": partial(_divide, "div"),
     "exp": _exp,
     "exp2": partial(_exp, binary=True),
+    "expm1": partial(_exp, less_one=True),
     "fmuladd": lambda x, y, z: x * y + z,
     "is_finite": lambda x: _absolute(x) < np.inf,
     "log": _log,

@@ -13,8 +13,8 @@ import numpy as np
 from fpjax.runtime.backends.kernel.arrays import BOOL, COMPARISONS, INDEX
 
 LIBRARY = frozenset({
-    "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf", "erfc", "expm1",
-    "pow", "sin", "sinh", "tan", "tanh",
+    "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf", "erfc", "pow",
+    "sin", "sinh", "tan", "tanh",
 })  # fmt: skip
 """The C library computes these, an element at a time."""
 ATTRIBUTES = 'nounwind "min-legal-vector-width"="512"'

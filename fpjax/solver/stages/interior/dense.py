@@ -54,6 +54,8 @@ class Jacobian(NamedTuple):
 
 
 class Dense:
+    forms_matrix = True
+
     def __init__(self, rows: int) -> None:
         self.rows = rows
 

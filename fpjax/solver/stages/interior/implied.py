@@ -7,9 +7,13 @@ program does.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from fpjax.solver.stages.interior.program import Form, Program
+from fpjax.solver.structure import dependence
 
 MOST_WORK = 4e6
 """Multiplications that the search may cost."""
@@ -17,8 +21,34 @@ ROUNDING = 64
 """An entry has cancelled if it is within so many units in the last place of its terms."""
 
 
-def worth_seeking(rows: int, equalities: int, variables: int) -> bool:
-    return rows > 1 and 0 < equalities * rows * variables <= MOST_WORK
+def _affine_rows(program: Program) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that may repeat what the equalities say, and which of them may be equalities."""
+    flat, outlines, of_each_set = program.flat, program.outlines, program.set_counts
+    own = [max(degrees, default=0) <= dependence.AFFINE for degrees in program.degrees[1:]]
+    of_sets = [
+        o.rows is not None
+        and dependence.degrees(o.rows, jax.ShapeDtypeStruct((n,), flat.dtype)) <= dependence.AFFINE
+        for o, n in zip(outlines, flat.region.sizes, strict=True)
+    ]
+    counts = [*flat.constraint_sizes, sum(flat.minimum_sizes), *of_each_set]
+    rows = np.flatnonzero(np.repeat([*own, False, *of_sets], counts))
+    equal = np.append(flat.equalities, np.repeat([o.equal is not False for o in outlines], of_each_set))
+    # The rows of sets that scaling reaches share no variable.
+    may_overlap = any(own) or any(o.rows and not o.pull_in for o in outlines)
+    return rows[: rows.size * may_overlap], equal[rows].astype(bool)
+
+
+def implied_rows(program: Program, z: Array, form: Form) -> Array | None:
+    """`Form.implied`, or None if no row can be. The set's rows are the first to be kept."""
+    rows, may_be_equal = _affine_rows(program)
+    if rows.size < 2 or not 0 < may_be_equal.sum() * rows.size * program.size <= MOST_WORK:
+        return None
+    slopes, values = jax.jacrev(lambda at: (program.values(at, form).rows[rows],) * 2, has_aux=True)(z)
+    slopes = jnp.where(program.reach[None] > 0, slopes, 0)
+    order = np.flatnonzero(may_be_equal)
+    order = order[np.argsort(rows[order] < program.own_rows, kind="stable")]
+    found = _eliminated(slopes, values, z, program.equal[rows], order)
+    return jnp.zeros(program.rows, bool).at[rows].set(found)
 
 
 def _column_sizes(sizes: Array) -> Array:
@@ -31,7 +61,7 @@ def _column_sizes(sizes: Array) -> Array:
     return jnp.exp(mean(logs - mean(logs, 1)[:, None], 0))
 
 
-def implied(slopes: Array, values: Array, x: Array, equal: Array, order: np.ndarray) -> Array:
+def _eliminated(slopes: Array, values: Array, x: Array, equal: Array, order: np.ndarray) -> Array:
     """Which rows hold wherever the others' equalities do, from their slopes and their values at x.
 
     Gaussian elimination takes the equalities in this `order`, and keeps the size of each entry's terms beside

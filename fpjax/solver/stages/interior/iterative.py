@@ -87,6 +87,8 @@ def _solve_band(band: "Band", factor: tuple[Array, Array], right: Array) -> Arra
 
 
 class Iterative:
+    forms_matrix = False
+
     def __init__(self, structure: "Structure", program: Program, rough: bool = False) -> None:
         """A `rough` preconditioner is so ill-conditioned that its inverse is not exact."""
         self.rough = rough

@@ -26,7 +26,7 @@ from fpjax.model.expression import (
 from fpjax.model.layout import cut, join
 from fpjax.solver.flat_problem import FlatProblem, Model, irregular
 from fpjax.solver.kinks import Kink, State, in_order, is_inequality
-from fpjax.solver.stages.interior import curvature, implied
+from fpjax.solver.stages.interior import curvature
 from fpjax.solver.stages.interior.levels import Brief, Held, Levelled, mark_least, raised_minima
 from fpjax.solver.structure import dependence, moduli
 
@@ -91,11 +91,11 @@ class Program:
         self.variables, self.levels = flat.layout.size, len(flat.minimum_sizes)
         self.size = self.variables + self.levels
         x = jax.ShapeDtypeStruct((self.variables,), self.dtype)
-        self._degrees, rest, elements, self._leaf_degrees = dependence.degrees(self._parts, x)
-        self.has_curved_rows = any(max(row, default=0) > dependence.AFFINE for row in self._degrees[1:])
+        self.degrees, rest, elements, self._leaf_degrees = dependence.degrees(self._parts, x)
+        self.has_curved_rows = any(max(row, default=0) > dependence.AFFINE for row in self.degrees[1:])
         self._max_min = self.levels == 1 and not any(rest) and elements[0] > dependence.AFFINE
 
-        self._outlines = outlines = [region.outline() for region in flat.region.regions]
+        self.outlines = outlines = [region.outline() for region in flat.region.regions]
         self._opaque = [not (outline.exact or outline.along) for outline in outlines]
         self.exact = not any(self._opaque)
         """False if some region is known only by its projection."""
@@ -103,14 +103,14 @@ class Program:
         inexact = [not outline.exact for outline in outlines] + [False]
         self.projected = np.repeat(inexact, [*flat.region.sizes, self.levels])
         """The coordinates of those regions, and of surfaces."""
-        self._counts = [
+        self.set_counts = [
             jax.eval_shape(outline.rows, jax.ShapeDtypeStruct((size,), self.dtype)).size
             if outline.rows
             else 0
             for outline, size in zip(outlines, flat.region.sizes, strict=True)
         ]
-        self.own_rows, self.rows = flat.dual_count, flat.dual_count + sum(self._counts)
-        equal = [jnp.broadcast_to(o.equal, count) for o, count in zip(outlines, self._counts, strict=True)]
+        self.own_rows, self.rows = flat.dual_count, flat.dual_count + sum(self.set_counts)
+        equal = [jnp.broadcast_to(o.equal, count) for o, count in zip(outlines, self.set_counts, strict=True)]
         self.equal = jnp.concatenate([flat.equalities, *equal]).astype(bool)
         self.reach = self._spread([outline.reach for outline in outlines], np.inf)
         sides = {
@@ -133,34 +133,6 @@ class Program:
         self.pairs = jnp.maximum(self.rows + self.bounded.sum() + of_kinks, 1).astype(self.dtype)
         """How many barriers there are."""
         self.values = jax.jit(self._values)
-
-    def _affine_rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that may repeat what the equalities say, and which of them may be equalities."""
-        flat, outlines = self.flat, self._outlines
-        own = [max(degrees, default=0) <= dependence.AFFINE for degrees in self._degrees[1:]]
-        of_sets = [
-            o.rows is not None
-            and dependence.degrees(o.rows, jax.ShapeDtypeStruct((n,), self.dtype)) <= dependence.AFFINE
-            for o, n in zip(outlines, flat.region.sizes, strict=True)
-        ]
-        counts = [*flat.constraint_sizes, sum(flat.minimum_sizes), *self._counts]
-        rows = np.flatnonzero(np.repeat([*own, False, *of_sets], counts))
-        equal = np.append(flat.equalities, np.repeat([o.equal is not False for o in outlines], self._counts))
-        # The rows of sets that scaling reaches share no variable.
-        may_overlap = any(own) or any(o.rows and not o.pull_in for o in outlines)
-        return rows[: rows.size * may_overlap], equal[rows].astype(bool)
-
-    def implied(self, z: Array, form: Form) -> Array | None:
-        """`Form.implied`, or None if no row can be. The set's rows are the first to be kept."""
-        rows, may_be_equal = self._affine_rows()
-        if not implied.worth_seeking(rows.size, may_be_equal.sum(), self.size):
-            return None
-        slopes, values = jax.jacrev(lambda at: (self.values(at, form).rows[rows],) * 2, has_aux=True)(z)
-        slopes = jnp.where(self.reach[None] > 0, slopes, 0)
-        order = np.flatnonzero(may_be_equal)
-        order = order[np.argsort(rows[order] < self.own_rows, kind="stable")]
-        found = implied.implied(slopes, values, z, self.equal[rows], order)
-        return jnp.zeros(self.rows, bool).at[rows].set(found)
 
     def _spread(self, parts: list[Any], of_levels: float) -> Array:
         pairs = zip([*parts, of_levels], [*self.flat.region.sizes, self.levels], strict=True)
@@ -199,18 +171,18 @@ class Program:
 
     def cut_rows(self, rows: Array) -> list[Array]:
         """Those of the constraints, of each minimum, and of the set."""
-        return cut(rows, [self.flat.constraint_count, *self.flat.minimum_sizes, sum(self._counts)])
+        return cut(rows, [self.flat.constraint_count, *self.flat.minimum_sizes, sum(self.set_counts)])
 
     def pull_in(self, z: Array, most: Array, tight: Any = False) -> Array:
         """z scaled so that the rows of its set are at most `most`, and reach it where `tight`."""
         *parts, levels = self._cut(z)
         limits = (
-            cut(jnp.broadcast_to(each, self.rows), [self.own_rows, *self._counts])[1:]
+            cut(jnp.broadcast_to(each, self.rows), [self.own_rows, *self.set_counts])[1:]
             for each in (most, tight)
         )
         moved = [
             outline.pull_in(*arguments) if outline.pull_in else arguments[0]
-            for outline, *arguments in zip(self._outlines, parts, *limits, strict=True)
+            for outline, *arguments in zip(self.outlines, parts, *limits, strict=True)
         ]
         return join([*moved, levels] if self.levels else moved)
 
@@ -222,7 +194,7 @@ class Program:
 
     def project(self, z: Array) -> Array:
         """z in the regions that bounds and rows do not describe."""
-        chosen = [not outline.exact for outline in self._outlines]
+        chosen = [not outline.exact for outline in self.outlines]
         return self._projected(z, z, chosen) if any(chosen) else z
 
     def project_opaque(self, z: Array) -> Array:
@@ -234,7 +206,7 @@ class Program:
         if not self.has_surface:
             return vector
         *parts, levels = self._cut(vector)
-        trios = zip(self._outlines, self._cut(z), parts, strict=False)
+        trios = zip(self.outlines, self._cut(z), parts, strict=False)
         moved = [outline.along(at, part) if outline.along else part for outline, at, part in trios]
         return join([*moved, levels] if self.levels else moved)
 
@@ -259,10 +231,10 @@ class Program:
         """z in the set, and on each row that it is `within` so much of. A region that scaling cannot reach
         takes the point nearest to `beyond`."""
         z = self.pull_onto_rows(z, within)
-        return self._projected(z, beyond, [bool(o.rows and not o.pull_in) for o in self._outlines])
+        return self._projected(z, beyond, [bool(o.rows and not o.pull_in) for o in self.outlines])
 
     def _set_rows(self, z: Array) -> list[Array]:
-        parts = zip(self._outlines, self._cut(z), strict=False)
+        parts = zip(self.outlines, self._cut(z), strict=False)
         return [outline.rows(part) for outline, part in parts if outline.rows]
 
     def worth(self, z: Array, form: Form) -> Array:
@@ -296,7 +268,7 @@ class Program:
         plain = Levelled(np.zeros(self.levels, self.dtype), np.zeros(self.levels, bool))
         plain(Total(objective))
         logarithmic = [jnp.zeros(0, bool)]
-        for constraint, degrees in zip(constraints, self._degrees[1:], strict=True):
+        for constraint, degrees in zip(constraints, self.degrees[1:], strict=True):
             raised += raised_minima(constraint.excess, constraint.equality, True)
             varying, fixed, _, curved = self._split(plain, constraint.excess, degrees)
             logarithmic.append((varying < 0) & (fixed > 0) & (curved and not constraint.equality))
@@ -346,7 +318,7 @@ class Program:
         """The rows of each constraint, minimum and region; the constraints' excess, size and steepness."""
         groups, measures = [], []
         flags = cut(form.logarithmic, self.flat.constraint_sizes)
-        for constraint, degrees, logarithmic in zip(constraints, self._degrees[1:], flags, strict=True):
+        for constraint, degrees, logarithmic in zip(constraints, self.degrees[1:], flags, strict=True):
             varying, fixed, size, curved = self._split(levelled, constraint.excess, degrees)
             row, quantity = varying + fixed, jnp.ones_like(fixed)
             excess = Brief()(constraint.excess).astype(self.dtype).ravel() if self.levels else row
@@ -386,9 +358,7 @@ class Program:
             objective, constraints = curvature.blend((objective, constraints), form.bends, share)
         levelled = Levelled(jnp.where(form.on_logarithms, 1, levels), form.raised)
         parts = [levelled(term).astype(self.dtype).ravel() for term in terms_of(objective)]
-        terms = join(
-            [part for part, degree in zip(parts, self._degrees[0], strict=True) if degree] or [0 * z]
-        )
+        terms = join([part for part, degree in zip(parts, self.degrees[0], strict=True) if degree] or [0 * z])
         cost = jnp.where(form.on_logarithms, -levels[0], -terms.sum()) if self._max_min else -terms.sum()
         if form.anchor:
             distance = (((z - form.anchor[0]) * form.anchor[1]) ** 2).sum()

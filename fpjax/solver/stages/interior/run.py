@@ -8,6 +8,7 @@ from jax import Array
 
 from fpjax.solver.flat_problem import irregular
 from fpjax.solver.kinks import is_inequality
+from fpjax.solver.stages.interior.implied import implied_rows
 from fpjax.solver.stages.interior.program import Form, Program
 
 SLOWEST_PACE = 0.2
@@ -15,6 +16,8 @@ NARROWEST = 1e-14
 UNEVEN = 100
 """The coordinates of one array share a width, unless the model shows one to be off by more than this
 factor."""
+UNFELT = 1e3
+"""A run may come to rest against a slope of so many units in the last place of the largest force."""
 
 
 class Schedule(NamedTuple):
@@ -108,7 +111,7 @@ def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kin
                 for kink, state in states
             ]
         )
-    if (implied := program.implied(z, form)) is not None:
+    if (implied := implied_rows(program, z, form)) is not None:
         form = form._replace(implied=implied & recast)
     width = jnp.where((np.arange(program.size) >= program.variables) & (z != 0), jnp.abs(z), width)
     one, none, ones = jnp.ones_like(push), jnp.int32(0), jnp.ones(program.rows, program.dtype)

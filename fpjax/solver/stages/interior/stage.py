@@ -21,7 +21,7 @@ from fpjax.solver.solution import CONVERGED, INFEASIBLE, NON_FINITE, RUNNING, ST
 from fpjax.solver.stages.interior import landing, resolution, restarts, schedule, systems
 from fpjax.solver.stages.interior.guided import Guided
 from fpjax.solver.stages.interior.program import Program
-from fpjax.solver.stages.interior.run import Run, begin
+from fpjax.solver.stages.interior.run import UNFELT, Run, begin
 from fpjax.solver.stages.interior.step import Step
 from fpjax.solver.stages.interior.view import View, look, top, violation_of
 from fpjax.solver.structure.curvature.matrix import Curvature
@@ -286,14 +286,10 @@ class InteriorPoint(Stage):
         swollen = top(jnp.abs(run.multipliers)) > schedule.EXCESSIVE * jnp.maximum(
             view.total, top(jnp.abs(view.gradient))
         )
-        conclude = partial(self._conclude, progress, run, state, worth * view.scale)
+        conclude = partial(self._conclude, progress, run, view, state, worth * view.scale)
         landed, accepted = lax.cond(
             ((status != RUNNING) | spent) & (missed < jnp.inf), conclude, lambda: (progress, jnp.array(True))
         )
-        if self.judged:
-            accepted &= resolution.is_resolved(
-                run, view, state.first_size, state.cost_size, state.refusals, self.tol
-            )
         refused = claimed & (~accepted | (swollen & (state.runs == 1)))
         ended &= ~refused | swollen | (state.refusals >= MOST_REFUSALS)
         status = jnp.where(refused, jnp.where(ended, failure, RUNNING), status)
@@ -332,7 +328,9 @@ class InteriorPoint(Stage):
         )
         return progress, state, jnp.array(False)
 
-    def _conclude(self, progress: Progress, run: Run, state: State, scale: Array) -> tuple[Progress, Array]:
+    def _conclude(
+        self, progress: Progress, run: Run, view: View, state: State, scale: Array
+    ) -> tuple[Progress, Array]:
         """The point on the bounds that hold it, and whether the judge accepts it if it is claimed to
         converge.
         """
@@ -341,7 +339,7 @@ class InteriorPoint(Stage):
             return landed, jnp.array(True)
         count = self.program.variables
         z = jnp.pad(landed.x + landed.inward, (0, self.program.levels))
-        at_rest = run.at_rest | (count > MANY_VARIABLES)
+        claimed, at_rest = progress.status == CONVERGED, run.at_rest | (count > MANY_VARIABLES)
         strict = ((state.refusals < STRICT_REFUSALS) | ~at_rest) & (
             z.dtype == jnp.float64 and count <= LARGEST_STRICT
         )
@@ -368,9 +366,11 @@ class InteriorPoint(Stage):
             ],
             kinks=landed.kinks,
         )
-        unseen = jnp.where(strict, judge.UNSEEN * self.tol, 1e3 * self.flat.eps).astype(z.dtype)
-        found = judge.examine(self.flat, claim, self.tol, wanted=progress.status == CONVERGED, unseen=unseen)
-        accepted = found.accepted
+        unseen = jnp.where(strict, judge.UNSEEN * self.tol, UNFELT * self.flat.eps).astype(z.dtype)
+        found = judge.examine(self.flat, claim, self.tol, wanted=claimed, unseen=unseen)
         residual = jnp.maximum(landed.residual, self.tol * jnp.maximum(found.miss.max(), 2))
-        refused = (progress.status == CONVERGED) & ~accepted
-        return landed._replace(residual=jnp.where(refused, residual, landed.residual)), accepted
+        residual = jnp.where(claimed & ~found.accepted, residual, landed.residual)
+        resolved = resolution.is_resolved(
+            run, view, state.first_size, state.cost_size, state.refusals, self.tol
+        )
+        return landed._replace(residual=residual), found.accepted & resolved

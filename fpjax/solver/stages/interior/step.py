@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from fpjax.solver.stages.conjugate_gradients import next_radius
 from fpjax.solver.stages.interior.barrier import Barrier
-from fpjax.solver.stages.interior.dense import Dense, Equations
+from fpjax.solver.stages.interior.dense import Equations
 from fpjax.solver.stages.interior.guided import Guide
 from fpjax.solver.stages.interior.line_search import Attempt, Landing, search
 from fpjax.solver.stages.interior.program import Program
-from fpjax.solver.stages.interior.run import UNEVEN, Run, limit_width
+from fpjax.solver.stages.interior.run import UNEVEN, UNFELT, Run, limit_width
 from fpjax.solver.stages.interior.smoothing import Springs
 from fpjax.solver.stages.interior.systems import System
 from fpjax.solver.stages.interior.view import View, top
@@ -29,7 +29,7 @@ class Step:
     def __init__(
         self, program: Program, system: System, run: Run, view: View, barrier: Barrier, guide: Guide | None
     ) -> None:
-        self.guide, self.springs, self.is_dense = guide, None, isinstance(system, Dense)
+        self.guide, self.springs = guide, None
         self.form, self.cost, self.rows = run.form, view.at.cost, view.rows
         """The merit is taken in this form, and has these parts at z."""
         if run.form.kinks:
@@ -63,7 +63,7 @@ class Step:
         """A row that is too stiff leaves nothing but rounding error of the curvature along it. In a dense
         matrix, each is held to what its softest variable can bear."""
         least = self.eps**0.75 / self.force
-        if not self.is_dense:
+        if not self.system.forms_matrix:
             return least
         stiffness = (
             self.run.curvature + self.terms / self.view.near.min(0, initial=1) + self.eps**0.5 * self.force
@@ -91,7 +91,7 @@ class Step:
     def _withheld(self, step: Array, damping: Array) -> Array:
         """The steepest slope that the step left alone, for damping or for the rounding of stiff rows."""
         rows, size = self.view.jacobian.absolute(), jnp.abs(step)
-        rounding = 4 * self.eps * rows.pull(self.weights * rows.push(size)) if self.is_dense else 0
+        rounding = 4 * self.eps * rows.pull(self.weights * rows.push(size)) if self.system.forms_matrix else 0
         return (self._shift(damping) * size + rounding).max()
 
     def _direction(self, right: Array) -> tuple[Any, ...]:
@@ -146,10 +146,9 @@ class Step:
 
         once = jax.jit(attempt)
         state = jnp.int32(0), 0 * run.damping if self.guide else run.damping
-        blank = jax.tree.map(
-            lambda s: jnp.full(s.shape, s.dtype == bool or jnp.nan, s.dtype), jax.eval_shape(once, state)[2:]
-        )
-        return lax.while_loop(failed, lambda state: once(state[:2]), (*state, *blank))
+        found, *rest = jax.tree.map(lambda s: lax.empty(s.shape, s.dtype), jax.eval_shape(once, state)[2:])
+        found = found._replace(step=jnp.full_like(right, jnp.nan))
+        return lax.while_loop(failed, lambda state: once(state[:2]), (*state, found, *rest))
 
     def _path(self, move: Array, bend: Array) -> Array:
         """z after a move. Above a lower bound, bend = 1 is a straight line, and bend → 0 is geometric."""
@@ -245,8 +244,8 @@ class Step:
         at_stake = view.cost_size + view.total + (jnp.abs(loads) + touching).sum()
         noise = 16 * self.eps * at_stake + 2 * self.eps * (self.held * jnp.abs(run.z)[None]).sum()
         change = change + view.rows - self.rows if self.springs else change
-        attempt = self._along(step, factor, change, bend)
-        length, (point, aimed, rise) = search(attempt, run.z, step, longest, promise, noise, bool(self.guide))
+        attempt, cheap = self._along(step, factor, change, bend), not self.system.forms_matrix
+        length, (point, aimed, rise) = search(attempt, run.z, step, longest, promise, noise, cheap)
 
         share, gaps = length / longest, program.gaps(point)
         dual = jnp.maximum(length, share / 2)
@@ -286,7 +285,7 @@ class Step:
             damping=jnp.where(hasty, jnp.maximum(following, BRAKE), following),
             promise=jnp.where(plain, promise, jnp.inf),
             left=promise + withheld,
-            at_rest=(stride < 1e-2) & (withheld <= 1e3 * self.eps * self.force),
+            at_rest=(stride < 1e-2) & (withheld <= UNFELT * self.eps * self.force),
             idle=jnp.where(sound, jnp.where(idle, jnp.where(mu <= 2 * least_mu, run.idle + 1, 1), 0), 100),
             straight=run.straight ^ (share <= 0.2),
             blended=run.blended ^ ((damping > 1) & (share < 0.9)),
