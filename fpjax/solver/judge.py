@@ -33,6 +33,8 @@ VANISHED = 1e-10
 SMALL = 1e-3
 FAR = 1e3
 """A row that is missed is taken to stay missed, once moves of so many times x's size cannot mend it."""
+HARMLESS, FINEST = 1e-3, 30
+"""A move of x may cost this share of tol, or else is shortened, down to so many units in the last place."""
 
 
 def of_terms(tol: float) -> float:
@@ -90,7 +92,7 @@ def _relative_move(flat: FlatProblem, tol: float) -> float:
     return max(0.1 * tol, 8 * flat.eps)
 
 
-def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array) -> Array:
+def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array, fineness: Any) -> Array:
     """The points at which the model is evaluated: x disturbed one way, and the other.
 
     With constraints, a third shows how the rows answer to the coordinates that are on bounds. A fourth shows
@@ -103,7 +105,7 @@ def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array) -> Array
     own = _relative_move(flat, tol) * flat.layout.moduli(x) + VANISHED * claim.start
     move = signed * jnp.minimum(jnp.maximum(own, 10 * tol * flat.region.common_size(x)), half_gap)
     inward = jnp.where(x == lo, 1, jnp.where(x == hi, -1, 0)) * (lo < hi) * jnp.abs(x)
-    moves = [move, -move]
+    moves = [fineness * move, -fineness * move]
     if flat.constraint_count:
         far = jnp.maximum(claim.start, claim.lengths)
         beside = SMALL * jnp.where(jnp.abs(x) < SMALL * far, 10 * far, jnp.abs(x))
@@ -114,7 +116,7 @@ def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array) -> Array
             off + _relative_move(flat, tol) * inward * (1 + shares),
             signed * jnp.minimum(beside, half_gap),
         ]
-    moves += [0 * x] * bool(flat.dual_count)
+    moves += [0 * x] * (bool(flat.dual_count) or claim.way is not None)
     # On a bound a root has no slope, and one unit in the last place inside it has its limit.
     return (x + flat.eps * inward)[None] + jnp.stack(moves)
 
@@ -152,6 +154,22 @@ class _Search(NamedTuple):
     levers: Array
     """The change that the disturbance makes to each row."""
     multipliers: Array
+    fineness: Array
+    """The share of their usual length that the moves of x have."""
+
+
+def _harmless(flat: FlatProblem, elements: Array, fineness: Array, tol: float) -> Array:
+    """The fineness at which a move costs next to nothing, from the objective's elements [probe, element].
+
+    Across a steep valley the moves change every slope by far more than the floor's own. An exact fit has no
+    floor: there the moves dwarf every element.
+    """
+    sizes = jnp.where((elements != elements[-1:]).any(0), jnp.abs(elements[-1]), 0)
+    losses = jnp.maximum(jnp.abs(elements[:2].mean(0) - elements[-1]) - 4 * flat.eps * sizes, 0)
+    has_floor = (sizes > jnp.minimum(NEGLIGIBLE * losses.sum(), losses / NEGLIGIBLE**2)).any()
+    wanted = fineness * jnp.sqrt(HARMLESS * tol * sizes.sum() / losses.sum())
+    wanted = jnp.maximum(wanted, FINEST * flat.eps / _relative_move(flat, tol))
+    return jnp.where(has_floor & (wanted < fineness / 3), wanted, fineness)
 
 
 def examine(
@@ -170,16 +188,13 @@ def examine(
     # The start may have been in quite another unit, so it stands only for the size of what tends to zero.
     to_zero = (jnp.where(x - lo < hi - x, lo, hi) == 0) | (jnp.abs(x) < jnp.minimum(x - lo, hi - x))
     claim = claim._replace(start=jnp.where(to_zero, claim.start, jnp.minimum(claim.start, jnp.abs(x))))
-    amounts = amount * jnp.array(
-        [1, -1] + [0] * (2 * bool(flat.constraint_count) + bool(flat.dual_count)), x.dtype
-    )
     # In a valley far from the origin, the steep sides hide the slope of the floor in every coordinate.
     ways = jnp.stack([x] if claim.way is None else [x, claim.way])
 
     on_face = x if claim.on_face is None else claim.on_face
 
     def attempt(search: _Search) -> _Search:
-        pattern, found, miss_along, levers, multipliers = search
+        pattern, found, miss_along, levers, multipliers, fineness = search
         if flat.constraint_count:
             # No disturbance makes a multiplier vanish that should, so the last tries do without.
             without = pattern == PATTERNS
@@ -204,7 +219,9 @@ def examine(
             slope = region.local(on_face, gradient, claim.scale, flat.unit).slope
             return slope, region.slope_error(x, gradient, slope, tol) + claim.error
 
-        gradients, rows = lax.map(disturbed, (_probes(flat, claim, tol, shares), amounts))
+        probes = _probes(flat, claim, tol, shares, fineness)
+        amounts = amount * jnp.array([1, -1] + [0] * (len(probes) - 2), x.dtype)
+        gradients, rows = lax.map(disturbed, (probes, amounts))
         slopes, errors = lax.map(
             net, _disturbed_gradients(gradients, amount * shares, tol * claim.scale / jnp.abs(x))
         )
@@ -221,15 +238,20 @@ def examine(
         # A row with slack has no say, so what was found with its multiplier does not count.
         slack = (multipliers != 0) & ~flat.equalities & (-excess > tol * size + negligible * levers)
 
-        def least(before: Array, slope: Array, spread: Array) -> Array:
-            return jnp.where(slack.any(), jnp.inf, jnp.fmin(before, jnp.where(slope == 0, 0, slope / spread)))
+        in_valley = claim.way is not None and not flat.dual_count
+        finer = _harmless(flat, rows.elements, fineness, tol) if in_valley else fineness
+        coarse = (finer < fineness) & (pattern < PATTERNS - 1)
 
-        miss, spread = least(found.miss, open_, spread), jnp.fmax(found.spread, spread)
+        def least(before: Array, slope: Array, spread: Array) -> Array:
+            miss = jnp.fmin(before, jnp.where(slope == 0, 0, slope / spread))
+            return jnp.where(slack.any() | coarse, jnp.inf, miss)
+
+        miss, spread = least(found.miss, open_, spread), jnp.where(coarse, 0, jnp.fmax(found.spread, spread))
         weak = spread * flat.layout.moduli(x) < amount * unseen * claim.scale
         most = jnp.minimum(enough, jnp.where(weak, 3 * tol / amount, 1)).astype(x.dtype)
         found = Finding(miss, spread, met, rows.value[:2].mean(), most)
         return _Search(
-            pattern + 1, found, least(miss_along, *along), levers, jnp.where(slack, 0, multipliers)
+            pattern + 1, found, least(miss_along, *along), levers, jnp.where(slack, 0, multipliers), finer
         )
 
     def undecided(search: _Search) -> Array:
@@ -240,7 +262,7 @@ def examine(
     nothing = Finding(zeros + jnp.inf, zeros, jnp.array(False), zeros[0], zeros)
     unknown, levers = jnp.full(len(ways), jnp.inf, x.dtype), jnp.zeros_like(claim.multipliers)
     last = lax.while_loop(
-        undecided, attempt, _Search(jnp.int32(0), nothing, unknown, levers, claim.multipliers)
+        undecided, attempt, _Search(jnp.int32(0), nothing, unknown, levers, claim.multipliers, zeros[0] + 1)
     )
     along = last.miss_along.max()
     return last.found._replace(miss=jnp.maximum(last.found.miss, jnp.where(along > 1, along, 0)))

@@ -138,7 +138,7 @@ def test_generated_families_of_these_kinds(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [7020, 7047, 13003, 14080])
+@pytest.mark.parametrize("seed", [7020, 7047, 13003, 14005, 14019, 14080])
 def test_generated_families_get_no_false_verdict_in_float32(seed):
     with jax.enable_x64(False):
         assert "false" not in [result.verdict.outcome for result in Family(seed, FLOAT32).run(150)]
@@ -147,5 +147,14 @@ def test_generated_families_get_no_false_verdict_in_float32(seed):
 @pytest.mark.slow
 def test_a_price_in_another_unit_excuses_no_slope_over_a_polytope():
     with jax.enable_x64(False):
-        case = Family(14106, FLOAT32).case(26)
-        assert case.judge(case.solve()).outcome != "false"
+        for case in map(Family(14106, FLOAT32).case, (26, 152)):
+            assert case.judge(case.solve()).outcome == "right"
+
+
+def test_a_start_far_out_in_a_steep_valley_is_not_taken_for_its_end():
+    def model(x, noise):
+        return fp.log1p(fp.ratio(x.sum(), noise)) - fp.plain((x[0] - 3 * x[1] - 1) ** 2)
+
+    starts = 10 ** np.random.default_rng(0).uniform(6, 9, (20, 2))
+    found = fp.maximize_batch(model, starts, np.ones(20), over=fp.Box(0, None), x0_axis=0)
+    assert not found.converged.any() and (found.status == "unbounded").sum() >= 10
