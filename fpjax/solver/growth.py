@@ -121,8 +121,8 @@ def _never_turns(
 
     def measure(point: Array) -> tuple[Array, Array]:
         rows = lagrangian(flat, point, flat.first_multipliers(), None, None)[1]
-        own = jnp.where(flat.equalities, jnp.abs(rows.excess), rows.excess)[: flat.constraint_count]
-        return rows.elements, jnp.concatenate([own, flat.region.excess(point)])
+        own = jnp.where(flat.equalities, jnp.abs(rows.excess), rows.excess) - LEEWAY * tol * rows.size
+        return rows.elements, jnp.concatenate([own[: flat.constraint_count], flat.region.excess(point)])
 
     def leeway(seen: Array) -> Array:
         return LEEWAY * jnp.abs(seen[1:] - seen[:1]).max(0)
@@ -130,11 +130,8 @@ def _never_turns(
     def further(walk: _Walk) -> _Walk:
         point = jnp.clip(x + walk.move, lo, hi)
         elements, excess = lax.map(lambda share: measure(jnp.clip(point * share, lo, hi)), shares)
-        values, changes, met = (
-            elements.sum(1),
-            elements[0] - walk.elements,
-            (excess[0] <= leeway(excess)).all(),
-        )
+        values, changes = elements.sum(1), elements[0] - walk.elements
+        met = (excess[0] <= leeway(excess)).all()
         gains = values[0] + leeway(values) >= walk.value + rate / 2
         # The allowance must not be all the gain there is.
         felt = jnp.abs(values[0] - jnp.where(walk.steps == 0, walk.value, walk.elements.sum())) > rate / 2

@@ -235,6 +235,7 @@ def examine(
         levers = jnp.fmax(levers, jnp.abs(rows.excess[:3] - excess[None]).max(0))
         allowed = 10 * feasibility_tolerance(tol, flat.eps) * size + negligible * levers
         met = (jnp.where(flat.equalities, jnp.abs(excess), excess) <= allowed)[: flat.constraint_count].all()
+        met &= jnp.abs(x).max() < float(jnp.finfo(x.dtype).max) ** 0.9  # Slopes that underflow prove nothing.
         # A row with slack has no say, so what was found with its multiplier does not count.
         slack = (multipliers != 0) & ~flat.equalities & (-excess > tol * size + negligible * levers)
 

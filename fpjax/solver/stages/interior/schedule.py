@@ -157,7 +157,8 @@ def hopeless(program: Program, run: Run, view: View, tol: float) -> Array:
     loads = jnp.where(own | (index >= program.own_rows), run.multipliers, 0)
     excess, stuck = loads @ view.rows, run.schedule.stuck
 
-    def proof(loads: Array) -> Array:
+    def proof(loads: Array) -> tuple[Array, Array]:
+        """Whether no move mends the rows, and whether none within a width does."""
         slope, terms = view.jacobian.pull(loads), view.jacobian.absolute().pull(jnp.abs(loads))
         slope = slope if program.exact else slope + run.normal * run.width
         toward = program.bounded & (program.signs * slope[None] > 0)
@@ -167,15 +168,16 @@ def hopeless(program: Program, run: Run, view: View, tol: float) -> Array:
         size = jnp.fmax(jnp.abs(run.z) / width, terms / run.curvature)
         idle_cost = jnp.abs(view.gradient) <= 1e-2 * jnp.maximum(terms, run.curvature * size)
         size = jnp.where(idle_cost & program.has_curved_rows, size, jnp.inf)
-        return judge.proves_infeasible(loads @ view.rows, slope, terms, room, size, tol)
+        proves = partial(judge.proves_infeasible, loads @ view.rows, slope, terms, room, tol=tol)
+        return proves(size), proves(jnp.ones_like(size) / judge.FAR)
 
     # The rows that only hold the cost back are no part of the contradiction.
     heavy = jnp.where(jnp.abs(loads) > HEAVY * top(jnp.where(own, jnp.abs(loads), 0)), loads, 0)
-    proved = lax.map(proof, jnp.stack([loads, heavy])).any()
+    proved, nearby = (each.any() for each in lax.map(proof, jnp.stack([loads, heavy])))
     if program.has_curved_rows:
         # Targets that no power meets are missed least at infinity, where there is no point to give a proof.
         plainly = jnp.minimum(view.violation, top(view.missed)) > program.flat.eps**0.25
-        proved |= plainly & (stuck >= NO_NEARER) & (view.total < HEAVY * excess)
+        proved |= plainly & nearby & (stuck >= NO_NEARER) & (view.total < HEAVY * excess)
     proved &= run.promise < 1e-2 * excess
     # A width may be far too small, so the step is also tried in the scale of the curvature.
     least = jnp.where(run.curvature > 0, run.curvature, jnp.inf).min()
