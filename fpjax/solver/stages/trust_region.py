@@ -38,9 +38,13 @@ FORCING, LEAST_FORCING = 0.03, 1e-12
 """The most that a step may leave of the energy of its equations. It falls while the quadratic model holds and
 yet the residual stays, since M then overlooks something."""
 MOST_TRIALS = 8
-CORRECTIONS = 2
+MOST_CORRECTIONS, CLOSE = 6, 1e-3
+"""A trial point is corrected until what its error costs is this share of the gain."""
 AIM = 0.01
 """The share of tol at which the stage ends, as long as each step gains a digit."""
+HIDDEN_ROUNDING = 1e5
+"""The rounding error of the merit in float64, over that of its sum. Interference at 80 dB above the noise
+gives a covariance a condition of 1e8."""
 PATIENCE = 3
 """Steps in a row that may gain nothing."""
 
@@ -96,13 +100,16 @@ class TrustRegion(Stage):
         """The slope along the chart, a step, and what turns a share of the step into a point."""
         curvature, (rows, inverse) = self.curvature, self._inverse(x, at, scale, chart)
         filters = Filters(curvature, x, rows[0], inverse, scale) if can_turn(curvature) else None
-        solve = filters.solve if filters else partial(curvature.solve, inverse)
         slope, bend = jax.linearize(lambda point: chart.along(point, jax.grad(self._objective)(point)), x)
+        solve, held = partial(curvature.solve, inverse), jnp.array(False)
+        if filters:
+            held = filters.are_best_held(slope)
+            solve = partial(filters.solve, held=held)
 
         def limits(energy: Array) -> tuple[Array, Array]:
             """The surrogate's own step is safe, so it is always allowed. With free filters it is not."""
             enough = energy * jnp.minimum(forcing, (energy / scale) ** 0.25)
-            return enough, radius**2 if filters else energy + radius**2
+            return enough, jnp.where(held, energy, radius**2) if filters else energy + radius**2
 
         found = conjugate_gradients(
             lambda vector, _: -chart.along(x, bend(vector)),
@@ -112,21 +119,25 @@ class TrustRegion(Stage):
             MOST_PASSES,
         )
         if not (filters or curvature.in_one_block):
-            return slope, found, lambda share: chart.place(x + share * found.step)
+            return slope, found, held, lambda share: chart.place(x + share * found.step)
         straying = filters.straying(found.step) if filters else curvature.straying(rows, x, found.step)
 
         def reached(share: Array) -> Array:
-            def correct(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-                aim, best, least = state
+            def correct(state: tuple[Array, ...]) -> tuple[Array, ...]:
+                _, count, aim, best, least = state
                 error = straying(point := chart.place(aim), share)
                 size = (error * error).sum()
-                aim -= chart.along(x, curvature.cause(inverse, error))
-                return aim, jnp.where(size < least, point, best), jnp.fmin(size, least)
+                pays = (size < least / 2) & (size > CLOSE * share * found.slope) & (count < MOST_CORRECTIONS)
+                aim = lax.cond(
+                    pays, lambda: aim - chart.along(x, curvature.cause(inverse, error)), lambda: aim
+                )
+                return pays, count + 1, aim, jnp.where(size < least, point, best), jnp.fmin(size, least)
 
             aim = x + share * found.step
-            return lax.fori_loop(0, CORRECTIONS + 1, correct, (aim, chart.place(aim), jnp.inf + scale))[1]
+            first: Any = jnp.array(True), jnp.int32(0), aim, chart.place(aim), jnp.inf + scale
+            return lax.while_loop(lambda state: state[0], correct, first)[3]
 
-        return slope, found, reached
+        return slope, found, held, reached
 
     def step(self, progress: Progress, state: State) -> tuple[Progress, State, Array]:
         flat, x, fresh = self.flat, progress.x, state.radius == 0
@@ -134,12 +145,12 @@ class TrustRegion(Stage):
         scale, chart = self._scale(progress, x, before), flat.region.chart(x, before.gradient)
         assert chart is not None
         radius = jnp.where(fresh, jnp.sqrt(scale), state.radius)
-        slope, found, reached = self._propose(x, before, scale, radius, state.forcing, chart)
+        slope, found, held, reached = self._propose(x, before, scale, radius, state.forcing, chart)
 
         def trial(search: tuple[Any, ...]) -> tuple[Any, ...]:
             count, share = search[0], 0.3 ** search[0].astype(x.dtype)
             at = flat.evaluate(point := reached(share))
-            noise = ascent_step.HIDDEN_ROUNDING * at.noise if x.dtype == jnp.float64 else at.noise
+            noise = HIDDEN_ROUNDING * at.noise if x.dtype == jnp.float64 else at.noise
             promised = share * (found.slope - share * found.bend / 2)
             # A small gain is lost in the rounding of the values, but not in that of the slopes.
             by_slopes = share * (slope + chart.along(point, at.gradient)) @ found.step / 2
@@ -156,7 +167,7 @@ class TrustRegion(Stage):
         kept = (quality > 0.01) & jnp.isfinite(at.merit + at.gradient.sum())
         point, at = select(kept, (point, at), (x, before))
         residual = flat.region.local(point, at.gradient, self._scale(progress, point, at), flat.unit).residual
-        radius = next_radius(radius, found, share, quality)
+        radius = jnp.where(held, radius, next_radius(radius, found, share, quality))
         gained = (at.merit > before.merit + at.noise) | (residual < 0.5 * progress.residual)
         gained |= found.cut_short & (share == 1) & (quality > 0.6)  # The region is still growing.
         rough = ~found.cut_short & (jnp.abs(quality - 1) < 0.02) & (residual > 0.7 * progress.residual)

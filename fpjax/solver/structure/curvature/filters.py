@@ -24,6 +24,8 @@ MOST_ANTENNAS = 8
 STIFFNESS, LEAST_STIFFNESS = 5.0, 5e-3
 """What it costs in signal and noise to turn a filter by a radian, in the objective's scale; and to change E
 where the filter is deaf."""
+WORTH_HOLDING = 0.25
+"""The share of a step's promise for which the filters need not turn."""
 
 
 def _complex(vectors: Array) -> Array:
@@ -65,7 +67,10 @@ class Filters:
         schur = self._by_receiver(jnp.einsum("tgik,tglj->tgijkl", rigid, covariances))
         weights, eye = self._by_receiver(weights), jnp.eye(antennas, dtype=x.dtype)
         total = jnp.trace(weights, axis1=-2, axis2=-1).real[:, None, None]
-        own = STIFFNESS * weights / jnp.where(total > 0, total, 1) + LEAST_STIFFNESS * eye[None]
+        total = jnp.where(total > 0, total, 1)
+        self.interference = self._by_receiver(covariances) + STIFFNESS * scale / total * eye[None]
+        """With what stands for the noise."""
+        own = STIFFNESS * weights / total + LEAST_STIFFNESS * eye[None]
         schur = (schur + scale * jnp.einsum("rik,jl->rijkl", own, eye)).reshape(-1, *[antennas**2] * 2)
         compliance = numerics.solve_positive(
             schur, jnp.broadcast_to(numerics.identity_like(schur), schur.shape)
@@ -81,34 +86,45 @@ class Filters:
             of_groups.reshape(-1, *of_groups.shape[2:]), self.owners.ravel(), self.count
         )
 
-    def solve(self, right: Array) -> Array:
-        """As M's inverse, but with the filters free."""
+    def _turned(self, turns: Array, amplitudes: Array) -> Array:
+        """E·u, as real groups."""
+        turned = jnp.einsum(
+            "tgij,tbgj->tbgi", turns.at[self.owners].get(mode="fill", fill_value=0), amplitudes
+        )
+        return jnp.concatenate([turned.real, turned.imag], -1)
+
+    def are_best_held(self, slope: Array) -> Array:
+        """Whether much is to be gained with the filters as they are. Interference that gets through them
+        gives the model a curvature which is gone once it has been nulled."""
+        still = self.curvature.solve(self.inverse, slope)
+        return slope @ still > WORTH_HOLDING * slope @ (still + self._by_turning(still))
+
+    def solve(self, right: Array, held: Array) -> Array:
+        """As M's inverse, but with the filters free unless they are held."""
+        still = self.curvature.solve(self.inverse, right)
+        return still + lax.cond(held, jnp.zeros_like, self._by_turning, still)
+
+    def _by_turning(self, still: Array) -> Array:
+        """What free filters add to a step."""
         curvature, inverse, rows = self.curvature, self.inverse, self.inverse.factors[0].rows
-        still = curvature.solve(inverse, right)
         through = self._groups(self.blocks.gather(still / inverse.unit) @ rows.mT)
         forces = _complex(jnp.einsum("tgij,tbgi->tbgj", self.roots, through))
         torques = self._by_receiver(jnp.einsum("tbgi,tbgj->tgij", forces, self.heard.conj()))
         turns = (self.compliance @ torques.reshape(self.count, -1, 1)).reshape(torques.shape)
-        turned = jnp.einsum(
-            "tgij,tbgj->tbgi", turns.at[self.owners].get(mode="fill", fill_value=0), self.heard
-        )
-        allowed = jnp.einsum("tgij,tbgj->tbgi", self.roots, jnp.concatenate([turned.real, turned.imag], -1))
-        pull = self.blocks.scatter(allowed.reshape(*allowed.shape[:2], -1) @ rows, jnp.zeros_like(right))
-        return still + curvature.solve(inverse, pull / inverse.unit)
+        allowed = jnp.einsum("tgij,tbgj->tbgi", self.roots, self._turned(turns, self.heard))
+        pull = self.blocks.scatter(allowed.reshape(*allowed.shape[:2], -1) @ rows, jnp.zeros_like(still))
+        return curvature.solve(inverse, pull / inverse.unit)
 
     def straying(self, move: Array) -> Callable[[Array, Array], Array]:
         """As `Curvature.straying`, through filters that have turned with the move."""
-        blocks, found = self.blocks, self.curvature.amplitudes
-
-        def roots(at: Array) -> Array:
-            return blocks.weighed(found.weights(at, found.flat.first_multipliers()))[0][0]
-
-        turn = jax.jvp(roots, (self.x,), (move,))[1]
-        here, change = jax.jvp(blocks.values, (self.x,), (move,))
-        expected = weighted([self.roots], change.mT)
+        here, change = jax.jvp(self.blocks.values, (self.x,), (move,))
+        change = self._groups(change)
+        drift = self._by_receiver(jnp.einsum("tbgi,tbgj->tgij", self.heard, _complex(change).conj()))
+        turns = numerics.adjoint(numerics.solve_positive(self.interference, drift))
 
         def error(point: Array, share: Array) -> Array:
-            through = weighted([self.roots + share * turn], (blocks.values(point) - here).mT)
-            return self._groups((through - share * expected).mT).reshape(here.shape)
+            moved = self._groups(self.blocks.values(point) - here)
+            missed = moved - share * (change + self._turned(turns, _complex(moved)))
+            return jnp.einsum("tgij,tbgj->tbgi", self.roots, missed).reshape(here.shape)
 
         return error
