@@ -132,9 +132,9 @@ class Sequence:
         """The application's own stage, or cheap steps within a set that tells the size of x."""
         if self.problem.first_stage:
             return self.problem.first_stage(self.flat, self.options)
-        few = self._newton and self._newton.curvature.large
-        most = min(self.options.limit(), trust_region.GRADIENT_STEPS) if few else self.options.limit()
-        return Spectral.before_quasi_newton(self.flat, self.tol, most)
+        if self._newton and self._newton.curvature.large:
+            return None
+        return Spectral.before_quasi_newton(self.flat, self.tol, self.options.limit())
 
     @cached_property
     def _newton(self) -> trust_region.TrustRegion | None:
@@ -148,7 +148,7 @@ class Sequence:
     def newton(self, progress: Progress, history: Array) -> Run:
         if not (stage := self._newton):
             return progress, history
-        seldom = bool(self._first) and not stage.curvature.large
+        seldom = bool(self._first)
         return self._projected(partial(self._unless_spent, self._watched(stage), seldom), progress, history)
 
     def _unless_spent(self, stage: Stage, seldom: bool, progress: Progress, history: Array) -> Run:

@@ -31,8 +31,6 @@ from fpjax.solver.structure.curvature.filters import Filters, can_turn
 from fpjax.solver.structure.curvature.matrix import WEAKEST, Curvature, Inverse
 from fpjax.solver.structure.curvature.rows import Rows
 
-GRADIENT_STEPS = 10
-"""They come first. They cost little, and finish a model that is well conditioned."""
 MOST_PASSES = 60
 FORCING, LEAST_FORCING = 0.03, 1e-12
 """The most that a step may leave of the energy of its equations. It falls while the quadratic model holds and

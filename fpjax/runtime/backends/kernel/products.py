@@ -18,6 +18,7 @@ FEWEST_PLANNED = 512
 SHARED, UNSHARED, SUM_OF_LANES, COPY, HOISTED_COPY = 0.55, 1.0, 5.0, 1.0, 0.1
 """Cycles: to multiply and add a vector whose loads serve several results, and one whose loads do not; to add
 up a vector's lanes; and to move a number, each time or once for all passes of a loop."""
+IN_CACHE = 2**13
 
 
 class _Space(NamedTuple):
@@ -39,6 +40,11 @@ def _is_one_run(view: View, axes: Sequence[int]) -> bool:
     return not any(strides) or strides == arrays.row_major([view.shape[axis] for axis in axes])
 
 
+def _copying(count: int) -> float:
+    """Cycles for each number. Beyond the nearest cache, a transposition takes far longer."""
+    return COPY * (1 if count <= IN_CACHE else 3)
+
+
 def _runs(space: _Space, sides: Sequence[Parts]) -> Iterator[list[int]]:
     """The axes that might be in the vectors: the last few of one kind, in the order that a side has them."""
     for axes in (*space.free[::-1], space.summed, space.shared):
@@ -57,10 +63,10 @@ def _cycles(space: _Space, sides: Sequence[Parts], run: list[int]) -> float:
     if run[0] in space.summed:
         cycles += SUM_OF_LANES * results
     elif run != kept[-len(run) :]:  # Whatever reads the result is likely to want the usual order.
-        cycles += COPY * results
+        cycles += _copying(results) * results
     for part in (part for parts in sides for part in parts if not _is_one_run(part, run)):
         count = math.prod(size for size, stride in zip(part.shape, part.strides, strict=True) if stride)
-        cycles += count * (HOISTED_COPY if part.is_invariant else COPY)
+        cycles += count * (HOISTED_COPY if part.is_invariant else _copying(count))
     return cycles
 
 
