@@ -196,11 +196,12 @@ def examine(
     def attempt(search: _Search) -> _Search:
         pattern, found, miss_along, levers, multipliers, fineness = search
         if flat.constraint_count:
-            # No disturbance makes a multiplier vanish that should, so the last tries do without.
-            without = pattern == PATTERNS
-            multipliers = jnp.where(
-                without & (jnp.arange(multipliers.size) < flat.constraint_count), 0, multipliers
-            )
+            # No disturbance makes a multiplier vanish that should. So the last tries do without those that are
+            # next to nothing, and then without any.
+            without = (pattern == PATTERNS) | (pattern == PATTERNS + 2)
+            idle = jnp.abs(multipliers) * levers < NEGLIGIBLE * tol * claim.scale * _relative_move(flat, tol)
+            dropped = without & (idle | (pattern > PATTERNS)) & (np.arange(idle.size) < flat.constraint_count)
+            multipliers = jnp.where(dropped, 0, multipliers)
             found = found._replace(miss=jnp.where(without, jnp.inf, found.miss))
             miss_along = jnp.where(without, jnp.inf, miss_along)
         shares = scrambled(x.shape, ~pattern * jnp.int32(0x3C6EF372), x.dtype)
@@ -227,6 +228,8 @@ def examine(
         )
         slope, changes = slopes[0], slopes[1:] - slopes[:1]
         spread = jnp.abs(changes).max(0) + errors[0]
+        if flat.constraint_count:  # Under a root, the last digits of a gap to a bound decide other slopes.
+            spread += jnp.where((x == lo) | (x == hi), 0, jnp.abs(gradients[2, 0] - gradients[-1, 0]))
         open_ = free_slope(flat, x, slope, claim.start, tol)
         free = jnp.where(open_[None] != 0, ways, 0)
         along = jnp.abs(free @ slope), jnp.abs(changes @ free.T).max(0) + jnp.abs(free) @ errors[0]
@@ -257,7 +260,7 @@ def examine(
 
     def undecided(search: _Search) -> Array:
         unsettled = ~search.found.accepted | (search.miss_along.max() > 1)
-        return wanted & (search.pattern < PATTERNS + 2 * bool(flat.constraint_count)) & unsettled
+        return wanted & (search.pattern < PATTERNS + 4 * bool(flat.constraint_count)) & unsettled
 
     zeros = jnp.zeros_like(x)
     nothing = Finding(zeros + jnp.inf, zeros, jnp.array(False), zeros[0], zeros)

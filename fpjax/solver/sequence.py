@@ -94,8 +94,13 @@ class Sequence:
     def _kinks_wait(self) -> bool:
         """Whether the model is first solved as a smooth one, which is quicker until it comes to a kink."""
         kinks = self.flat.kinks
-        large = self.curvature and self.flat.layout.size > LARGEST_DENSE and not has_covariances(self.flat)
-        return bool(kinks and not kinks.has_inequality and (self.interior is not True or large))
+        if not kinks or kinks.has_inequality:
+            return False
+        if self.interior is not True:
+            return True
+        # Steps through kinks cannot use the curvature, which a large model needs, and one with curved amplitudes.
+        needs_curvature = self.curvature and (self.flat.layout.size > LARGEST_DENSE or self.curvature.is_curved)
+        return bool(needs_curvature) and not has_covariances(self.flat)
 
     def interior_point(self, progress: Progress, history: Array) -> Run:
         if self.interior is False:

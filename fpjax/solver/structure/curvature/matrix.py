@@ -1,6 +1,7 @@
 """M = D + Jᵀ·W·J at a point, and its inverse."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -40,6 +41,12 @@ class Curvature:
         self.amplitudes, self.parts, self.flat = amplitudes, parts, amplitudes.flat
         self.large = self.flat.layout.size >= MANY_VARIABLES
         self.in_one_block = len(parts) == 1 and parts[0].whole
+
+    @cached_property
+    def is_curved(self) -> bool:
+        """Whether the amplitudes are more than affine in x."""
+        x = jax.ShapeDtypeStruct((self.flat.layout.size,), self.flat.dtype)
+        return max(dependence.degrees(self.amplitudes.values, x)) > dependence.AFFINE
 
     @classmethod
     def read(cls, flat: FlatProblem, x: Array) -> "Curvature | None":
