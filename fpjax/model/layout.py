@@ -59,11 +59,7 @@ def join(parts: list[Array]) -> Array:
 
 def cut(vector: Array, sizes: list[int]) -> list[Array]:
     """The inverse of `join`."""
-    parts, start = [], 0
-    for size in sizes:
-        if not size:  # An empty slice of a concatenation can stop the pass in which XLA links to LAPACK.
-            parts.append(jnp.zeros(0, vector.dtype))
-        else:
-            parts.append(vector if size == vector.size else lax.slice_in_dim(vector, start, start + size))
-        start += size
-    return parts
+    # An empty slice of a concatenation can stop the pass in which XLA links to LAPACK.
+    filled = [size for size in sizes if size]
+    parts = iter(lax.split(vector, filled) if len(filled) > 1 else [vector])
+    return [next(parts) if size else jnp.zeros(0, vector.dtype) for size in sizes]

@@ -19,6 +19,8 @@ from fpjax.solver.stages.interior.systems import System
 from fpjax.solver.stages.interior.view import View, top
 
 MOST_FACTORISATIONS = 30
+FORCING = 1e-3, 1e-2
+"""The least and the most that a step may leave of the energy of its equations."""
 LONGEST_STEP = 3
 """In widths."""
 BRAKE = 8
@@ -100,7 +102,7 @@ class Step:
         diagonal = (self.held * self.width[None] / view.near).sum(0) + jnp.where(self.free, 0, self.force)
         # A coordinate near its bound adds little energy, and is right only once the error's is about μ.
         accuracy = (
-            jnp.minimum(1e-2, view.residual),
+            jnp.clip(view.residual, *FORCING),
             jnp.where(program.bounded.any() | bool(self.springs), self.barrier.mu, jnp.inf),
         )
 
