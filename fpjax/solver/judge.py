@@ -196,8 +196,8 @@ def examine(
     def attempt(search: _Search) -> _Search:
         pattern, found, miss_along, levers, multipliers, fineness = search
         if flat.constraint_count:
-            # No disturbance makes a multiplier vanish that should. So the last tries do without those that are
-            # next to nothing, and then without any.
+            # No disturbance makes a multiplier vanish that should. So the last tries do without those that
+            # are next to nothing, and then without any.
             without = (pattern == PATTERNS) | (pattern == PATTERNS + 2)
             idle = jnp.abs(multipliers) * levers < NEGLIGIBLE * tol * claim.scale * _relative_move(flat, tol)
             dropped = without & (idle | (pattern > PATTERNS)) & (np.arange(idle.size) < flat.constraint_count)

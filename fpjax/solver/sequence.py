@@ -98,9 +98,10 @@ class Sequence:
             return False
         if self.interior is not True:
             return True
-        # Steps through kinks cannot use the curvature, which a large model needs, and one with curved amplitudes.
-        needs_curvature = self.curvature and (self.flat.layout.size > LARGEST_DENSE or self.curvature.is_curved)
-        return bool(needs_curvature) and not has_covariances(self.flat)
+        if not self.curvature or has_covariances(self.flat):
+            return False
+        # Steps through kinks cannot use the curvature, without which these models are slow.
+        return self.flat.layout.size > LARGEST_DENSE or self.curvature.is_curved
 
     def interior_point(self, progress: Progress, history: Array) -> Run:
         if self.interior is False:

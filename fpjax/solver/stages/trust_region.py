@@ -53,6 +53,8 @@ class State(NamedTuple):
     """In the norm of M. It is zero until x has been evaluated."""
     idle: Array
     forcing: Array
+    jacobians: list[Array] | None
+    """Of the amplitudes, if they never change."""
 
 
 @dataclass(frozen=True)
@@ -77,26 +79,27 @@ class TrustRegion(Stage):
 
     def start(self, progress: Progress) -> State:
         zero = jnp.zeros_like(progress.value)
-        return State(self.flat.blank_evaluation(progress.x), zero, jnp.int32(0), zero + FORCING)
+        fixed = self.curvature.fixed_jacobians(progress.x)
+        return State(self.flat.blank_evaluation(progress.x), zero, jnp.int32(0), zero + FORCING, fixed)
 
     def _objective(self, x: Array) -> Array:
         return moduli.without_roots(lambda at: Evaluator()(Total(self.flat.model(at)[0])).astype(x.dtype), x)
 
-    def _inverse(self, x: Array, at: Evaluation, scale: Array, chart: Chart) -> tuple[list[Rows], Inverse]:
+    def _inverse(self, x: Array, state: State, scale: Array, chart: Chart) -> tuple[list[Rows], Inverse]:
         flat, curvature = self.flat, self.curvature
         weights, price = curvature.weigh(x, flat.first_multipliers())
-        metric = flat.region.local(x, at.gradient, scale, flat.unit).metric
-        rows = curvature.rows(x, weights, partial(chart.along, x))
+        metric = flat.region.local(x, state.at.gradient, scale, flat.unit).metric
+        rows = curvature.rows(x, weights, partial(chart.along, x), state.jacobians)
         return rows, curvature.inverse(rows, jnp.fmax(price, WEAKEST * scale / metric))
 
     def _scale(self, progress: Progress, x: Array, at: Evaluation) -> Array:
         return ascent_step.floored_scale(self.flat, x, at, progress.peak_scale, self.tol)
 
-    def _propose(
-        self, x: Array, at: Evaluation, scale: Array, radius: Array, forcing: Array, chart: Chart
-    ) -> tuple[Any, ...]:
-        """The slope along the chart, a step, and what turns a share of the step into a point."""
-        curvature, (rows, inverse) = self.curvature, self._inverse(x, at, scale, chart)
+    def _propose(self, x: Array, state: State, scale: Array, chart: Chart) -> tuple[Any, ...]:
+        """The slope along the chart; a step; whether it holds filters that could turn; and what makes a point
+        of a share of the step."""
+        curvature, radius = self.curvature, state.radius
+        rows, inverse = self._inverse(x, state, scale, chart)
         filters = Filters(curvature, x, rows[0], inverse, scale) if can_turn(curvature) else None
         slope, bend = jax.linearize(lambda point: chart.along(point, jax.grad(self._objective)(point)), x)
         solve, held = partial(curvature.solve, inverse), jnp.array(False)
@@ -106,7 +109,7 @@ class TrustRegion(Stage):
 
         def limits(energy: Array) -> tuple[Array, Array]:
             """The surrogate's own step is safe, so it is always allowed. With free filters it is not."""
-            enough = energy * jnp.minimum(forcing, (energy / scale) ** 0.25)
+            enough = energy * jnp.minimum(state.forcing, (energy / scale) ** 0.25)
             return enough, jnp.where(held, energy, radius**2) if filters else energy + radius**2
 
         found = conjugate_gradients(
@@ -143,7 +146,7 @@ class TrustRegion(Stage):
         scale, chart = self._scale(progress, x, before), flat.region.chart(x, before.gradient)
         assert chart is not None
         radius = jnp.where(fresh, jnp.sqrt(scale), state.radius)
-        slope, found, held, reached = self._propose(x, before, scale, radius, state.forcing, chart)
+        slope, found, held, reached = self._propose(x, state._replace(at=before, radius=radius), scale, chart)
 
         def trial(search: tuple[Any, ...]) -> tuple[Any, ...]:
             count, share = search[0], 0.3 ** search[0].astype(x.dtype)
@@ -181,4 +184,4 @@ class TrustRegion(Stage):
         kept &= progress.iterations < self.limit
         aim = self.tol * jnp.where(residual < progress.residual / 10, AIM, 1)
         done = ~kept | (idle >= PATIENCE) | (residual <= aim) | (forcing < LEAST_FORCING)
-        return select(kept, stepped, progress), State(at, radius, idle, forcing), done
+        return select(kept, stepped, progress), State(at, radius, idle, forcing, state.jacobians), done

@@ -19,7 +19,7 @@ from fpjax.runtime.ir.control import Scan, runs_of
 from fpjax.runtime.ir.graph import Graph, Operation, Step
 from fpjax.runtime.ir.primitives import Trait
 
-LARGEST_PRODUCT, LARGEST_SOLVE = 2**26, 2**24
+LARGEST_PRODUCT, LARGEST_SOLVE = 2**29, 2**28
 """Multiplications in a product of matrices, and in a factorisation or solve, above which a library wins
 by enough to be worth the time that XLA takes to compile a whole solve."""
 LARGEST_FACTORED = 2**23

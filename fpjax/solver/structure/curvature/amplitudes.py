@@ -213,14 +213,14 @@ class Amplitudes:
         known = self._run(self.variables, x)
         return self._by_family(lambda each: each.grouping.rows(known[each.variable]))
 
-    def _slopes(self, x: Array, multipliers: Array, held: set[int]) -> tuple[Array, list[Array]]:
+    def _slopes(self, x: Array, multipliers: Array) -> tuple[Array, list[Array]]:
         """The cost's gradient, and the weights."""
 
         def cost(point: Array, probes: dict[int, Array]) -> tuple[Array, dict[int, Array]]:
             def rule(step: graph.Step, inputs: list[Any]) -> list[Any]:
                 found = dict(zip(step.outputs, step.operation(*inputs), strict=True))
                 found |= {number: found[number] + probes[number] for number in found.keys() & probes}
-                return [_held(value) if number in held else value for number, value in found.items()]
+                return [_held(value) if number in self.variables else value for number, value in found.items()]
 
             known = self._run([self.cost, *self.marked], point, multipliers, rule=rule)
             return known[self.cost], {n: v for n, v in known.items() if n not in self.graph.fixed}
@@ -230,11 +230,7 @@ class Amplitudes:
         (gradient, slopes), known = jax.grad(cost, (0, 1), has_aux=True)(x, probes)
         return gradient, self._by_family(lambda each: each.weights(self.graph.fixed | known, slopes))
 
-    def weights(self, x: Array, multipliers: Array) -> list[Array]:
-        """Those of `weigh`, with their derivatives."""
-        return self._slopes(x, multipliers, set())[1]
-
     def weigh(self, x: Array, multipliers: Array) -> Weighing:
-        slopes = partial(self._slopes, multipliers=multipliers, held=set(self.variables))
+        slopes = partial(self._slopes, multipliers=multipliers)
         gradient, remainder, weights = jax.linearize(slopes, x, has_aux=True)
         return Weighing(weights, gradient, remainder)

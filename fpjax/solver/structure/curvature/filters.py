@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from fpjax.model import numerics
 from fpjax.solver.structure.curvature.matrix import Curvature, Inverse
-from fpjax.solver.structure.curvature.rows import Rows, weighted
+from fpjax.solver.structure.curvature.rows import Rows
 
 MOST_ANTENNAS = 8
 """Of a receiver. The work grows with their sixth power."""

@@ -117,9 +117,18 @@ class Curvature:
         pressing = jnp.abs(pooled(found.gradient * x)) / pooled(x * x) * unit**2
         return found.weights, jnp.fmax(bending, 0) + jnp.fmax(pressing, 0)
 
-    def rows(self, x: Array, weights: list[Array], tangent: Operator) -> list[Rows]:
+    def fixed_jacobians(self, x: Array) -> list[Array] | None:
+        """J of each part, if it is the same at every x."""
+        return None if self.in_one_block or self.is_curved else [part.jacobian(x) for part in self.parts]
+
+    def rows(
+        self, x: Array, weights: list[Array], tangent: Operator, fixed: list[Array] | None = None
+    ) -> list[Rows]:
         """J is taken along the range of the projector `tangent`, unless a ball would mix its blocks."""
-        return [part.rows(x, weights, tangent if self.in_one_block else lambda v: v) for part in self.parts]
+        jacobians = fixed or [
+            part.jacobian(x, tangent) if self.in_one_block else part.jacobian(x) for part in self.parts
+        ]
+        return [part.rows(jacobian, weights) for part, jacobian in zip(self.parts, jacobians, strict=True)]
 
     def inverse(self, rows: list[Rows], diagonal: Array) -> Inverse:
         """The blocks of a team get the mean of their D."""

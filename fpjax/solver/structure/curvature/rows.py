@@ -1,7 +1,7 @@
 """The rows √W·J of one part of M."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,8 +101,9 @@ class Blocks:
         taken = [each.at[owners].get(mode="fill", fill_value=0) for each, owners in pairs if owners.size]
         return jnp.concatenate([each.reshape(*self.shape, -1) for each in taken], 2)
 
-    def _jacobian(self, x: Array, tangent: Operator) -> Array:
-        """[team, row, column]. In one pass each block gives a row, or a column, of its team's."""
+    def jacobian(self, x: Array, tangent: Operator = lambda vector: vector) -> Array:
+        """J [team, row, column] along the range of the projector `tangent`. In one pass each block gives a
+        row, or a column, of its team's."""
         rows, (teams, together, columns) = self.part.rows, self.part.columns.shape
         push = jax.linearize(lambda point: self.values(point), x)[1]
 
@@ -119,13 +120,7 @@ class Blocks:
         found = jnp.moveaxis(found, 1, 0).reshape(teams, passes * together, -1)[:, :wanted]
         return found if rows <= columns else found.mT
 
-    def rows(self, x: Array, weights: list[Array], tangent: Operator) -> Rows:
-        """J is taken along the range of the projector `tangent`."""
-        roots, *rest = self.weighed(weights)
-        return Rows(roots, weighted(roots, self._jacobian(x, tangent)), *rest)
-
-    def weighed(self, weights: list[Array]) -> tuple[Any, ...]:
-        """The fields of `Rows`, but for the matrix."""
+    def rows(self, jacobian: Array, weights: list[Array]) -> Rows:
         roots, harmful, eased, kept, first = [], [], [], [], 0
         for each, place, owners in zip(weights, self.places, self.owners, strict=True):
             if not owners.size:
@@ -145,4 +140,4 @@ class Blocks:
             first += capacity * width
         none = jnp.zeros((*self.shape, 0), weights[0].dtype)
         few = jnp.concatenate([none.astype(jnp.int32), *eased], 2), jnp.concatenate([none, *kept], 2)
-        return roots, harmful, *few
+        return Rows(roots, weighted(roots, jacobian), harmful, *few)
