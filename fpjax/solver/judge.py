@@ -96,8 +96,8 @@ def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array, fineness
     """The points at which the model is evaluated: x disturbed one way, and the other.
 
     With constraints, a third shows how the rows answer to the coordinates that are on bounds. A fourth shows
-    the objective's slope a little way off, since at x it may happen to be none. The last is x itself, for the
-    rows: where interference is nulled, both disturbances raise it.
+    the objective's slope a little way off, since at x it may happen to be none. The last is x itself: where
+    interference is nulled, both disturbances raise it.
     """
     x, (lo, hi) = claim.x, flat.region.bounds(claim.x.dtype)
     signed, half_gap = (jnp.sign(shares) + shares) / 2, jnp.minimum(x - lo, hi - x) / 2
@@ -116,9 +116,8 @@ def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array, fineness
             off + _relative_move(flat, tol) * inward * (1 + shares),
             signed * jnp.minimum(beside, half_gap),
         ]
-    moves += [0 * x] * (bool(flat.dual_count) or claim.way is not None)
     # On a bound a root has no slope, and one unit in the last place inside it has its limit.
-    return (x + flat.eps * inward)[None] + jnp.stack(moves)
+    return (x + flat.eps * inward)[None] + jnp.stack([*moves, 0 * x])
 
 
 def _disturbed_gradients(gradients: Array, shares: Array, modest: Array) -> Array:
@@ -242,8 +241,7 @@ def examine(
         # A row with slack has no say, so what was found with its multiplier does not count.
         slack = (multipliers != 0) & ~flat.equalities & (-excess > tol * size + negligible * levers)
 
-        in_valley = claim.way is not None and not flat.dual_count
-        finer = _harmless(flat, rows.elements, fineness, tol) if in_valley else fineness
+        finer = fineness if flat.dual_count else _harmless(flat, rows.elements, fineness, tol)
         coarse = (finer < fineness) & (pattern < PATTERNS - 1)
 
         def least(before: Array, slope: Array, spread: Array) -> Array:

@@ -138,9 +138,10 @@ class Sequence:
         """The application's own stage, or cheap steps within a set that tells the size of x."""
         if self.problem.first_stage:
             return self.problem.first_stage(self.flat, self.options)
-        if self._newton and self._newton.curvature.large:
-            return None
-        return Spectral.before_quasi_newton(self.flat, self.tol, self.options.limit())
+        most = min(
+            self.options.limit(), self._newton.gradient_steps if self._newton else self.options.limit()
+        )
+        return Spectral.before_quasi_newton(self.flat, self.tol, most) if most or not self._newton else None
 
     @cached_property
     def _newton(self) -> trust_region.TrustRegion | None:
@@ -154,7 +155,7 @@ class Sequence:
     def newton(self, progress: Progress, history: Array) -> Run:
         if not (stage := self._newton):
             return progress, history
-        seldom = bool(self._first)
+        seldom = bool(self._first) and not stage.curvature.large
         return self._projected(partial(self._unless_spent, self._watched(stage), seldom), progress, history)
 
     def _unless_spent(self, stage: Stage, seldom: bool, progress: Progress, history: Array) -> Run:

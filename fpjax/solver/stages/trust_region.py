@@ -31,6 +31,9 @@ from fpjax.solver.structure.curvature.filters import Filters, can_turn
 from fpjax.solver.structure.curvature.matrix import WEAKEST, Curvature, Inverse
 from fpjax.solver.structure.curvature.rows import Rows
 
+GRADIENT_STEPS = 10
+"""Where not all interference can be nulled, the surrogate's first steps drop users who would be worth serving.
+So many gradient steps come before them."""
 MOST_PASSES = 60
 FORCING, LEAST_FORCING = 0.03, 1e-12
 """The most that a step may leave of the energy of its equations. It falls while the quadratic model holds and
@@ -76,6 +79,14 @@ class TrustRegion(Stage):
             if curvature and flat.region.chart(flat.unit, flat.unit)
             else None
         )
+
+    @property
+    def gradient_steps(self) -> Any:
+        """The most that come before this stage. They finish a small model that is well conditioned."""
+        if not self.curvature.large:
+            return self.limit
+        crowded = any(each.part.rows >= each.part.columns.shape[2] for each in self.curvature.parts)
+        return GRADIENT_STEPS if crowded and not can_turn(self.curvature) else 0
 
     def start(self, progress: Progress) -> State:
         zero = jnp.zeros_like(progress.value)

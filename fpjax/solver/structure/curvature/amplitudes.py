@@ -220,7 +220,9 @@ class Amplitudes:
             def rule(step: graph.Step, inputs: list[Any]) -> list[Any]:
                 found = dict(zip(step.outputs, step.operation(*inputs), strict=True))
                 found |= {number: found[number] + probes[number] for number in found.keys() & probes}
-                return [_held(value) if number in self.variables else value for number, value in found.items()]
+                return [
+                    _held(value) if number in self.variables else value for number, value in found.items()
+                ]
 
             known = self._run([self.cost, *self.marked], point, multipliers, rule=rule)
             return known[self.cost], {n: v for n, v in known.items() if n not in self.graph.fixed}
