@@ -269,7 +269,7 @@ def test_random_shapes_against_numpy(seed):
      lambda m: m.astype(np.float16), lambda m: jax.debug.print("{}", m), lambda m: m.at[0].apply(jnp.sin)],
 )  # fmt: skip
 def test_what_does_not_fit(program):
-    assert not fits(lambda m: lax.map(program, m[None]), np.eye(420))
+    assert not fits(lambda m: lax.map(program, m[None]), np.eye(900))
 
 
 def test_an_unknown_operation_is_left_to_xla():
