@@ -11,8 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from fpjax.model.numerics import scrambled
 from fpjax.runtime.batch.batch_last import of_columns
 from fpjax.solver.stages.conjugate_gradients import Proposal
+
+INVERSE_ITERATIONS = 30
 
 Operator = Callable[[Array], Array]
 Accuracy = tuple[Array, Array]
@@ -89,3 +92,19 @@ class Dense:
     def estimate(self, jacobian: Any, factor: Any, right: Array) -> Array:
         """A quick solve, which need only be right in how it moves the rows."""
         return solve_triangular(factor, solve_triangular(factor, right, lower=True), lower=True, trans=1)
+
+    def away_from_saddle(self, factor: Array, shift: Array, right: Array) -> Array:
+        """A direction in which the matrix less its diagonal `shift` curves downwards; zero if none is found.
+
+        Where a symmetry leaves no slope along it, no damped step would ever take it. That is the hard case of
+        Moré and Sorensen, "Computing a trust region step", SIAM J. Sci. Stat. Comput. 4 (1983).
+        """
+
+        def amplify(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            pushed = shift * state[0]
+            grown = self.estimate(None, factor, pushed)
+            return grown / jnp.abs(grown).max(), (shift * grown) @ grown / (pushed @ grown)
+
+        first = scrambled(right.shape, jnp.int32(1), right.dtype), jnp.zeros((), right.dtype)
+        direction, growth = lax.fori_loop(0, INVERSE_ITERATIONS, amplify, first)
+        return jnp.where(growth > 1.01, jnp.where(right @ direction < 0, -direction, direction), 0)

@@ -1,6 +1,7 @@
 """One primal-dual Newton step on a barrier problem."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from fpjax.solver.stages.conjugate_gradients import next_radius
 from fpjax.solver.stages.interior.barrier import Barrier
-from fpjax.solver.stages.interior.dense import Equations
+from fpjax.solver.stages.interior.dense import Dense, Equations
 from fpjax.solver.stages.interior.guided import Guide
 from fpjax.solver.stages.interior.line_search import Attempt, Landing, search
 from fpjax.solver.stages.interior.program import Program
@@ -23,6 +24,8 @@ FORCING = 1e-3, 1e-2
 """The least and the most that a step may leave of the energy of its equations."""
 LONGEST_STEP = 3
 """In widths."""
+CREEP, LEAP = 1e-2, 0.3
+"""In widths. A step that negative curvature has made shorter than the first goes the second far along it."""
 BRAKE = 8
 """The least damping after such a step, if the rows are to be met first. It mended only its share of them."""
 
@@ -225,6 +228,10 @@ class Step:
         right = jnp.where(self.free, right if program.exact else right - self.normal * run.width, 0)
         tries, damping, found, factor, curvature = self._direction(right)
         step = found.step
+        if isinstance(self.system, Dense):
+            stuck = (tries > 1) & (jnp.abs(step).max() < CREEP) & (damping > 1e-3)
+            away = partial(self.system.away_from_saddle, factor, self._shift(damping), right)
+            step += lax.cond(stuck, lambda: LEAP * away(), lambda: 0 * step)
 
         change = view.jacobian.push(step)
         wanted = loads + self.weights * (self.miss + change)
