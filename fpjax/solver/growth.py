@@ -111,8 +111,8 @@ def _never_turns(
 
     A ray is known only to the precision of x, so it is allowed what a disturbance of its points would change.
     In a steep valley that allowance swamps the gain. So either the objective as a whole keeps up the `rate` a
-    decade that the solve has shown, if it has shown one; or x is `afar`, and the gain is seen in those
-    elements of the objective that the disturbance does not swamp.
+    decade that the solve has shown, if it has shown one, while the elements that the disturbance does not
+    swamp do not lose; or x is `afar`, and the gain is seen in those elements.
     """
     lo, hi = flat.region.bounds(x.dtype)
     farthest = float(jnp.finfo(x.dtype).max) ** 0.45
@@ -139,7 +139,7 @@ def _never_turns(
         following = _Walk(
             walk.steps + 1,
             walk.move * RAY_STEP,
-            walk.as_a_whole & met & gains & felt,
+            walk.as_a_whole & met & gains & felt & ((walk.steps == 0) | (gain >= 0)),
             walk.by_elements & met & ((walk.steps == 0) | (gain > walk.least_gain)),
             jnp.maximum(values[0], walk.value),
             elements[0],
