@@ -141,7 +141,9 @@ def test_generated_families_of_these_kinds(seed):
 @pytest.mark.parametrize("seed", [7020, 7047, 13003, 14005, 14019, 14080, 25113])
 def test_generated_families_get_no_false_verdict_in_float32(seed):
     with jax.enable_x64(False):
-        assert "false" not in [result.verdict.outcome for result in Family(seed, FLOAT32).run(5 if seed == 25113 else 170)]
+        assert "false" not in [
+            result.verdict.outcome for result in Family(seed, FLOAT32).run(5 if seed == 25113 else 170)
+        ]
 
 
 @pytest.mark.slow

@@ -219,3 +219,19 @@ def test_kinks_are_found_where_they_are_and_keep_their_values(function, count):
     assert (len(found.shapes) if found else 0) == count
     for each in [guarded, *([found.exact(())] if found else [])]:
         assert fp.evaluate(each(x)[0]) == pytest.approx(float(fp.evaluate(model(x)[0])), rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("model", "over"),
+    [
+        (lambda x, a: fp.ratio(jnp.linalg.norm(x), jnp.linalg.norm(x - a)), fp.Ball(2.0)),
+        (lambda x, a: fp.plain(jnp.abs(x).sum() + 0.1 * x @ a), None),
+        (lambda x, a: fp.plain(jnp.maximum(x, -2 * x).max() + (x @ a) ** 2), fp.Box(-1, 5)),
+    ],
+    ids=["a ratio of norms", "a tilted sum of moduli", "a maximum"],
+)
+def test_a_cost_that_vanishes_at_a_kink_in_the_origin(model, over):
+    starts = np.random.default_rng(0).uniform(-1, 1, (8, 2)) * 10.0 ** -np.arange(8)[:, None]
+    found = fp.minimize_batch(model, np.r_[starts, [[1, 1]]], np.tile([3.0, 0], (9, 1)), over=over, x0_axis=0)
+    assert found.converged.all()
+    np.testing.assert_allclose(found.x, 0, atol=1e-13)

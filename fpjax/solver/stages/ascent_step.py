@@ -144,7 +144,10 @@ def after_trial(
         (_dot(ascent.local.slope, move) <= 0) | (after.shrink < MISLEADING),
     )
     record = after.local.residual < PROGRESS * ascent.lowest_residual
+    # It was the pairs that made the step too long, so the gradient's own gets its full length.
+    blamed = ~kept & (after.shrink < MISLEADING) & ascent.pairs.moves[:1].any()
     return after._replace(
+        shrink=jnp.where(blamed, 1, after.shrink),
         pairs=ascent.pairs.updated(move, change, kept & ~ascent.fresh, misled),
         idle=jnp.where(record | (after.merit > ascent.merit + at.noise), 0, ascent.idle + 1),
         lowest_residual=jnp.where(record, after.local.residual, ascent.lowest_residual),

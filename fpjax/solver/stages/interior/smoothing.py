@@ -28,6 +28,8 @@ OFF_CENTRE = 10
 """A slope may miss its kink's value by so many radii, or by as much as before the step."""
 FADING = 0.5
 """The share of its size that a kink keeps for one more step, since one probe may happen to miss it."""
+MISSED = 1e4
+"""No probe misses by this factor. Then x itself has shrunk, as it does where the whole optimum is zero."""
 
 
 def _checked(run: Run, kink: Kink, change: Kink, state: State) -> tuple[Kink, State]:
@@ -37,7 +39,7 @@ def _checked(run: Run, kink: Kink, change: Kink, state: State) -> tuple[Kink, St
     kink, state = kink.sized(state, change.v, first)
     if is_inequality(kink):
         return kink, state
-    size = jnp.fmax(state.size, faded)
+    size = jnp.fmax(state.size, jnp.where(state.size > 0, jnp.minimum(faded, MISSED * state.size), faded))
     radius = jnp.where(first, FIRST_RADIUS * run.schedule.mu * size, state.radius)
     centre, wanted = kink.centre(radius), kink.admissible(state.wanted)
     sound = ~first & (state.worth >= 0) & jnp.isfinite(kink.pair(wanted, wanted))
