@@ -235,3 +235,29 @@ def test_a_cost_that_vanishes_at_a_kink_in_the_origin(model, over):
     found = fp.minimize_batch(model, np.r_[starts, [[1, 1]]], np.tile([3.0, 0], (9, 1)), over=over, x0_axis=0)
     assert found.converged.all()
     np.testing.assert_allclose(found.x, 0, atol=1e-13)
+
+
+@pytest.mark.slow
+def test_a_secrecy_rate_that_is_clipped_all_around_the_start():
+    """The eavesdroppers are 20 dB stronger than the user. Without the clip, the model has the same optimum."""
+    rng = np.random.default_rng(0)
+    user, others, beams = (rng.normal(size=(20, *shape, 2)) @ [1, 1j] for shape in ([4], [5, 4], [4]))
+    x0 = {"beam": beams / 4, "noise": np.tile(np.eye(4, dtype=complex) / 8, (20, 1, 1))}
+
+    def margin(x, channels):
+        def rate(h):
+            jamming = jnp.einsum("...i,ij,...j", h.conj(), x["noise"], h).real
+            return fp.log2(1 + fp.ratio(jnp.abs(h.conj() @ x["beam"]) ** 2, jamming + 0.02))
+
+        return rate(channels[0]) - fp.largest(rate(channels[1]))
+
+    def power(x, _):
+        return fp.plain((jnp.abs(x["beam"]) ** 2).sum() + jnp.trace(x["noise"]).real) <= 1
+
+    options = {"over": {"beam": None, "noise": fp.Psd()}, "subject_to": power, "x0_axis": 0}
+    clipped, plain = (
+        fp.maximize_batch(model, x0, (user, 10 * others), **options)
+        for model in (lambda *at: fp.positive(margin(*at)), margin)
+    )
+    assert clipped.converged.all() and (plain.value > 1).all()
+    np.testing.assert_allclose(clipped.value, plain.value, rtol=1e-6)

@@ -7,9 +7,12 @@ where the covariance itself would grow, and is then moved off. The best answer i
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fpjax.model.evaluation import evaluate
+from fpjax.model.expression import Total
 from fpjax.solver import loop
 from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.kinks import is_clip
@@ -59,6 +62,8 @@ class _Attempt(NamedTuple):
     verdict: Array
     """The status of the answer that is kept."""
     start: Array
+    pointless: Array
+    """Whether clips hide the whole objective from this one, so that it only has to find them."""
 
 
 class Attempts(Stage):
@@ -81,18 +86,22 @@ class Attempts(Stage):
         x = self.factors.up(own.x)
         return own._replace(x=x, inward=self.factors.up(own.x + own.inward) - x)
 
+    def _has_no_slope(self, x: Array) -> Array:
+        return (jax.grad(lambda at: evaluate(Total(self.inner.flat.model(at)[0])))(x) == 0).all()
+
     def start(self, progress: Progress) -> _Attempt:
         no, (own, state) = jnp.array(False), self._begin(progress, progress.x)
         if self.origin is not None:
             state = self._begin(progress, self.origin)[1]
         start = progress.x if self.origin is None else self.origin
-        return _Attempt(own, state, jnp.int32(0), no, no, progress.status, start)
+        hidden = self._has_no_slope(state.start) if self.clipped else no
+        return _Attempt(own, state, jnp.int32(0), no, no, progress.status, start, hidden)
 
     def step(self, progress: Progress, attempt: _Attempt) -> tuple[Progress, _Attempt, Array]:
         own, state, _ = self.inner.step(attempt.progress, attempt.state)
         attempt = attempt._replace(progress=own, state=state)
         progress = select(attempt.number == 0, self._seen(own), progress._replace(iterations=own.iterations))
-        over = (own.status != RUNNING) | (own.iterations >= self.limit)
+        over = (own.status != RUNNING) | (own.iterations >= self.limit) | attempt.pointless
         progress, attempt = lax.cond(over, self._next, lambda *both: both, progress, attempt)
         return progress, attempt, jnp.array(False)
 
@@ -123,7 +132,11 @@ class Attempts(Stage):
                 own._replace(lifted=wanted & lift) for own, (wanted, _) in zip(kinks, clips, strict=True)
             ]
         reclip = attempt.unclipped & (status != NON_FINITE)
-        again = (short | lift | reclip) & (found.iterations < self.limit) & (attempt.number < MOST_ATTEMPTS)
+        again = (
+            (short | lift | reclip | (attempt.pointless & (found.status == RUNNING)))
+            & (found.iterations < self.limit)
+            & (attempt.number < MOST_ATTEMPTS)
+        )
         verdict = jnp.where(
             short & ~again, jnp.where(found.iterations < self.limit, STALLED, MAX_ITER), verdict
         )
@@ -135,5 +148,6 @@ class Attempts(Stage):
             attempt.has_unclipped | lift,
             verdict,
             attempt.start,
+            jnp.array(False),
         )
         return kept._replace(status=jnp.where(again, RUNNING, verdict)), following

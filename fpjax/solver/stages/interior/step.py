@@ -274,7 +274,8 @@ class Step:
         less = damping / jnp.where(tries > 1, 2, 4).astype(mu.dtype)
         more = jnp.maximum(4 * damping, jnp.minimum(1e-3, 10 * view.residual))
         following = jnp.where(share > 0.9, less, jnp.where(share > 0.2, damping, more))
-        idle, withheld = (length == 0) | (promise <= noise), self._withheld(step, damping)
+        idle = (length == 0) | (promise <= noise) | (damping > 1 / self.eps)
+        withheld = self._withheld(step, damping)
         plain, hasty = (damping <= 4) & (share > 0.4) & (stride < 1), outbound & (stride > LONGEST_STEP)
         if self.guide:
             quality = (noise - rise) / (noise + length * (found.slope - length * found.bend / 2))
