@@ -261,3 +261,18 @@ def test_a_secrecy_rate_that_is_clipped_all_around_the_start():
     )
     assert clipped.converged.all() and (plain.value > 1).all()
     np.testing.assert_allclose(clipped.value, plain.value, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_least_peak_amplitude_when_most_symbols_stay_below_it():
+    rng = np.random.default_rng(0)
+    channel, symbols = rng.normal(size=(3, 16, 2)) @ [1, 1j], np.exp(2j * np.pi * rng.random((3, 4)))
+    found = fp.minimize(
+        lambda x, _: jnp.abs(x).max(),
+        np.zeros((16, 4), complex),
+        subject_to=lambda x, _: fp.plain(channel @ x) == symbols,
+    )
+    x = cp.Variable((16, 4), complex=True)
+    peak = cp.Problem(cp.Minimize(cp.max(cp.abs(x))), [channel @ x == symbols]).solve(cp.CLARABEL)
+    assert found.converged and found.iterations < 50
+    np.testing.assert_allclose(found.value, peak, rtol=1e-6)

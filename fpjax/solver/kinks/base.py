@@ -117,6 +117,10 @@ class Kink(ABC):
     def sprung(self, state: State, anchor: Array, reach: Array) -> Array:
         """A smooth φ, under which a solution at the anchor responds to the data as the true one does."""
 
+    def felt(self, state: State) -> Array:
+        """The size of the slope, by which the distance that x may move is judged."""
+        return self.subgradient(state, jnp.full_like(state.size, jnp.inf))[1]
+
     def least_radius(self, state: State) -> Array:
         return jnp.finfo(self.v.dtype).eps ** 0.75 * state.size
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 from fpjax.solver.kinks.base import Kink, State
 
 NEWTON_STEPS = 7
+IDLE = 0.1
 
 
 def _level(below: Array) -> Array:
@@ -96,6 +97,10 @@ class Largest(Kink):
         near = self.below() <= self.each(reach)
         slope = _summing_to_one(jnp.where(near, jnp.maximum(state.slope, self.tiny), 0))
         return slope, slope
+
+    def felt(self, state: State) -> Array:
+        """An element that is not the greatest has no slope, but must not move far past the greatest."""
+        return super().felt(state) + IDLE / self.v.shape[-1]
 
     def holding(self, slope: Array, state: State, reach: Array) -> Array:
         """The greatest element, and those that the solution keeps level with it."""

@@ -173,6 +173,9 @@ class MatrixInequality(LargestEigenvalue):
         kink, state = self.scaled(factors), state._replace(extra=state.extra * factors, slope=slope)
         return LargestEigenvalue.sized(kink, state, replace(self, v=change).scaled(factors).v, first)
 
+    def felt(self, state: State) -> Array:
+        return state.slope
+
     def rounded(self, state: State) -> Array:
         """The eigenvalues. Their slopes, weighted by the multiplier's diagonal, add up to the multiplier."""
         own = lax.stop_gradient(self).spectrum

@@ -150,12 +150,7 @@ class Springs:
     def terms(self) -> Array:
         """The size of their terms in the Lagrangian's gradient, where those cancel."""
         key = self.run.passes * jnp.int32(0x3C6EF372)
-        sizes = [
-            state.slope
-            if is_inequality(kink)
-            else kink.subgradient(state, jnp.full_like(state.size, jnp.inf))[1]
-            for kink, state in zip(self.kinks, self.run.form.kinks, strict=True)
-        ]
+        sizes = [kink.felt(state) for kink, state in zip(self.kinks, self.run.form.kinks, strict=True)]
         return jnp.abs(self._gradient([2 * each * scrambled(each.shape, key, each.dtype) for each in sizes]))
 
     def changes(self, step: Array) -> list[Array]:
