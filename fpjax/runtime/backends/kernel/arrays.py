@@ -281,7 +281,8 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
         return simple
     axes = [axis for axis in range(len(shape)) if any(view.strides[axis] for view in views)]
     if len(axes) > 1 and not _in_given_order.get():  # The order that the operands have in memory.
-        full = [view for view in views if all(view.strides[axis] for axis in axes)][:1] or views
+        full = [view for view in views if all(view.strides[axis] for axis in axes)]
+        full = [max(full, key=lambda view: (view.depth, view.dtype.itemsize))] if full else views
         axes.sort(key=lambda axis: -max(abs(view.strides[axis]) for view in full))
     if axes != list(range(len(shape))):
         views = [view.picked(axes) for view in views]

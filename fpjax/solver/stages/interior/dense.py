@@ -71,19 +71,19 @@ class Dense:
         return both[0], Jacobian(both[1:])
 
     def stiffness(self, product: Operator, z: Array) -> Array:
-        return of_columns(product, jnp.eye(z.size, dtype=z.dtype)).T
+        return of_columns(product, jnp.eye(z.size, dtype=z.dtype))
 
     def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> tuple[Proposal, Any, Array]:
         """The step, or NaN if the matrix is not positive definite; a factor; and the size of H's diagonal."""
         size, rows = right.size, equations.jacobian.matrix
-        hessian = of_columns(equations.hessian, jnp.eye(size, dtype=right.dtype)).T
+        hessian = of_columns(equations.hessian, jnp.eye(size, dtype=right.dtype))
         weighted = equations.weights[:, None] * rows
         # Where the optimum is a whole face, the rounding of stiff rows would make the matrix indefinite, and
         # the damping that mends it would hold back every other variable too.
         rounding = 4 * jnp.finfo(right.dtype).eps * (weighted * rows).sum(0)
         matrix = hessian + rows.T @ weighted + jnp.diag(equations.diagonal + rounding)
         matrix = matrix if equations.stiff is None else matrix + equations.stiff
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # It reads by columns.
         curvature = jnp.abs(lax.slice(hessian.ravel(), [0], [size**2], [size + 1]))
         step = self.estimate(equations.jacobian, factor, right)
         energy = right @ step
