@@ -20,8 +20,8 @@ Outcome = tuple[fp.Solution, list[float]]
 def worst_case_rate(random: np.random.Generator, count: int) -> Outcome:
     """3 links with 4 antennas and channel errors in balls. The peer is SLSQP, on ever less rounded moduli."""
     channels, errors = fading(random, count, 3, 3, 4), np.resize([0.1, 0.3], count)
-    starts = np.einsum("diin->din", channels)
-    starts *= np.sqrt(2) / np.linalg.norm(starts, axis=-1, keepdims=True)
+    direct = np.einsum("diin->din", channels)
+    starts = np.sqrt(2) * direct / np.linalg.norm(direct, axis=-1, keepdims=True)
 
     def sinr(gains: Array, margins: Array) -> fp.Expression:
         worst = ((1 - np.eye(3)) * (gains + margins) ** 2).sum(1)
