@@ -62,6 +62,8 @@ class Run(NamedTuple):
     """What the last step promised to gain, if it was short and hardly damped."""
     left: Array
     """What it showed to be left to gain, with the slope that damping and rounding held it back from."""
+    untaken: Array
+    """The part of its promise that was lost because it was shortened."""
     at_rest: Array
     """Whether it was short, and not held back."""
     idle: Array
@@ -131,6 +133,7 @@ def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kin
         radius=0 * one,
         promise=jnp.inf * one,
         left=jnp.inf * one,
+        untaken=0 * one,
         at_rest=jnp.array(False),
         idle=none,
         straight=jnp.array(False),

@@ -14,6 +14,8 @@ from fpjax.solver.stages.interior.view import View, top
 
 CLOSE = 30
 """A barrier problem counts as solved once its optimality conditions hold to so many times μ."""
+UNTAKEN, RISE = 0.3, 4
+"""The gap is kept at this share of what the last step could not take, for which μ may rise by this factor."""
 MARGIN = 5
 """How far the penalty is raised above a multiplier that has come near it."""
 NEAR_PENALTY = 0.7
@@ -82,6 +84,10 @@ def update(
     penalty_too_low = ~met & (heaviest > penalty / 2)
     doubtful = (last.stuck >= 3) & (penalty_cost * program.pairs > 30 * view.total)
     mu = jnp.where(solved, mu * jnp.where(penalty_too_low, MET, pace), mu)
+    # At a μ far below what is left to gain, each step would only get as far as the next row.
+    mu = jnp.maximum(
+        mu, jnp.minimum(UNTAKEN * jnp.minimum(run.untaken, view.total) / program.pairs, RISE * last.mu)
+    )
     mu = jnp.minimum(mu, jnp.maximum(view.total / program.pairs, penalty_cost))
     mu = jnp.maximum(
         mu,

@@ -26,6 +26,8 @@ LONGEST_STEP = 3
 """In widths."""
 CREEP, LEAP = 1e-2, 0.3
 """In widths. A step that negative curvature has made shorter than the first goes the second far along it."""
+SHY = 0.2
+"""A step that a limit cuts far short stays this share of the way off it, since rows curve."""
 BRAKE = 8
 """The least damping after such a step, if the rows are to be met first. It mended only its share of them."""
 
@@ -246,6 +248,7 @@ class Step:
             bend = jnp.where(run.straight | outbound, 1, bend)
             speeds[1] *= (1 - keep) * bend / -jnp.expm1(bend * jnp.log(keep))
         speed = jnp.stack([top(each) for each in speeds]).max() / (1 - keep)
+        speed /= 1 - SHY * jnp.maximum(1 - 1 / speed, 0)
         stride = jnp.abs(step).max()
         longest = 1 / jnp.maximum(jnp.maximum(speed, stride / LONGEST_STEP), 1)
         promise = right @ step
@@ -295,6 +298,7 @@ class Step:
             damping=jnp.where(hasty, jnp.maximum(following, BRAKE), following),
             promise=jnp.where(plain, promise, jnp.inf),
             left=promise + withheld,
+            untaken=jnp.where(sound & ~idle, (1 - length) * promise, 0),
             at_rest=(stride < 1e-2) & (withheld <= UNFELT * self.eps * self.force),
             idle=jnp.where(sound, jnp.where(idle, jnp.where(mu <= 2 * least_mu, run.idle + 1, 1), 0), 100),
             straight=run.straight ^ (share <= 0.2),
