@@ -257,3 +257,36 @@ def test_a_share_and_what_it_leaves_over_under_roots():
     )
     assert found.converged
     assert_allclose(found.value, dual.fun**2, rtol=1e-6)
+
+
+@slow
+def test_pinching_antennas_in_metres_at_28_gigahertz():
+    """Four waveguides serve four users. A distance is a norm, but never comes to its kink."""
+    guides, users = np.linspace(2, 18, 4), np.random.default_rng(0).uniform(0, 20, (4, 2))
+
+    def channel(places):
+        along, across = places[None] - users[:, :1, None], guides[None, :, None] - users[:, 1:, None]
+        distance = jnp.sqrt(along**2 + across**2 + 9)
+        return (4e-4 / distance * jnp.exp(-2j * np.pi / 0.0107 * (distance + 1.4 * places[None]))).sum(2)
+
+    def model(x, _):
+        return rates(channel(x["places"]) @ x["beams"], 1e-11)
+
+    places = np.tile(np.linspace(4, 16, 4), (4, 1))
+    matched = np.conj(channel(places)).T
+    found = fp.maximize(
+        model,
+        {"places": places, "beams": matched / np.linalg.norm(matched)},
+        over={"places": fp.Box(0, 20), "beams": fp.Ball(1.0)},
+        subject_to=lambda x, _: fp.plain(jnp.diff(x["places"], axis=1)) >= 0.005,
+    )
+
+    def loss(parts):
+        beams = parts[16:].reshape(4, 4, 2) @ np.array([1, 1j])
+        moved = found.x["places"] + 1e-3 * parts[:16].reshape(4, 4)
+        return -fp.evaluate(model({"places": moved, "beams": beams / jnp.linalg.norm(beams)}, None)).sum()
+
+    parts = np.r_[np.zeros(16), np.asarray(found.x["beams"]).ravel().view(float)]
+    polished = optimize.minimize(jax.jit(jax.value_and_grad(loss)), parts, jac=True, method="BFGS")
+    assert found.converged and found.iterations < 300
+    assert_allclose(found.value, -polished.fun, rtol=1e-7)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fpjax as fp
+from examples import many_cells
 from fpjax.apps import beamforming
 from fpjax.solver.flat_problem import flatten_problem
 from fpjax.solver.problem import Problem
@@ -209,3 +210,29 @@ def test_interference_is_aligned_at_receivers_with_several_antennas():
     polished = beamforming.solve(channel, noise=1.0, p_max=1.0, serving=pairs, x0=found.x)
     assert found.converged and found.iterations < 400  # Of which 196 may be gradient steps.
     assert_allclose(found.value / np.log(2), polished.value, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("models_may_broadcast")
+@pytest.mark.parametrize(
+    ("model", "sizes", "most"),
+    [
+        (many_cells.matrix_objective, {"users": 3, "antennas": 64, "receive": 4, "streams": 2}, 150),
+        (many_cells.objective, {"users": 11, "antennas": 32}, 80),
+    ],
+    ids=["matrix ratios", "crowded"],
+)
+def test_seven_cells_end_where_wmmse_gains_no_more(model, sizes, most):
+    network = many_cells.draw(1, **sizes)
+    found = fp.maximize(model, many_cells.start(network), network, over=many_cells.limits(network))
+    stated = {
+        "noise": network["noise"],
+        "p_max": network["power"],
+        "serving": np.repeat(np.arange(7), sizes["users"]),
+        "streams": network["streams"],
+        "weights": network["weights"],
+    }
+    beams = found.x.reshape(-1, *found.x.shape[2:])
+    assert found.converged and found.iterations < most
+    assert_allclose(beamforming.wmmse(network["channel"], x0=beams, **stated).value, found.value, rtol=1e-8)
+    assert found.value > 0.995 * beamforming.solve(network["channel"], **stated).value

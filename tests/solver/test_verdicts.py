@@ -195,6 +195,12 @@ def test_generated_wireless_problems_are_solved_in_any_units(seed):
     assert "converged at the bound" in {each.verdict.reason for each in results}
 
 
+@pytest.mark.slow
+def test_a_stream_that_has_no_slope_left_is_brought_back():
+    case = WirelessFamily(200_027).case(7)
+    assert case.judge(case.solve(max_iter=300)).reason == "converged at the bound"
+
+
 @pytest.mark.parametrize(
     "through",
     [
