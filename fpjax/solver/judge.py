@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from fpjax.model.layout import cut, join
 from fpjax.model.numerics import floor_of, scrambled
 from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.loop import feasibility_tolerance
@@ -171,6 +172,12 @@ def _harmless(flat: FlatProblem, elements: Array, fineness: Array, tol: float) -
     return jnp.where(has_floor & (wanted < fineness / 3), wanted, fineness)
 
 
+def _without(flat: FlatProblem, multipliers: Array, dropped: Array) -> Array:
+    """Those that are left of each minimum still sum to one."""
+    own, *of_minima = cut(jnp.where(dropped, 0, multipliers), [flat.constraint_count, *flat.minimum_sizes])
+    return join([own, *(weights / weights.sum() for weights in of_minima)])
+
+
 def examine(
     flat: FlatProblem, claim: Claim, tol: float, enough: Any = 1.0, wanted: Any = True, unseen: Any = 0.0
 ) -> Finding:
@@ -253,7 +260,7 @@ def examine(
         most = jnp.minimum(enough, jnp.where(weak, 3 * tol / amount, 1)).astype(x.dtype)
         found = Finding(miss, spread, met, rows.value[:2].mean(), most)
         return _Search(
-            pattern + 1, found, least(miss_along, *along), levers, jnp.where(slack, 0, multipliers), finer
+            pattern + 1, found, least(miss_along, *along), levers, _without(flat, multipliers, slack), finer
         )
 
     def undecided(search: _Search) -> Array:

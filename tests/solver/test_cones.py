@@ -59,10 +59,9 @@ def test_a_schur_complement_in_mixed_units_and_its_derivatives():
         return (-h.conj() @ way[:3]).real, (-h.conj() @ way[:3]).real, jnp.outer(way, way.conj())
 
     change = 1e-3 * units * fading(random, 3)
-    for ours, theirs in zip(
-        *(jax.tree.leaves(jax.jvp(f, (channel,), (change,))) for f in (solved, exact)), strict=True
-    ):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-12)
+    (found, moved), (right, slopes) = (jax.jvp(f, (channel,), (change,)) for f in (solved, exact))
+    for ours, theirs, size in zip((*found, *moved), (*right, *slopes), 2 * right, strict=True):
+        assert (np.abs(ours - theirs) <= 1e-5 * np.abs(theirs) + 1e-7 * np.abs(size)).all()
 
 
 @slow

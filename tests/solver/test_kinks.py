@@ -239,7 +239,7 @@ def test_a_cost_that_vanishes_at_a_kink_in_the_origin(model, over):
 
 @pytest.mark.slow
 def test_a_secrecy_rate_that_is_clipped_all_around_the_start():
-    """The eavesdroppers are 20 dB stronger than the user. Without the clip, the model has the same optimum."""
+    """The eavesdroppers are 20 dB stronger than the user. Without the clip, the optimum is the same."""
     rng = np.random.default_rng(0)
     user, others, beams = (rng.normal(size=(20, *shape, 2)) @ [1, 1j] for shape in ([4], [5, 4], [4]))
     x0 = {"beam": beams / 4, "noise": np.tile(np.eye(4, dtype=complex) / 8, (20, 1, 1))}

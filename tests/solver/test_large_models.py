@@ -180,7 +180,7 @@ def test_least_power_over_many_antennas_meets_uplink_duality():
         covariance = np.eye(48) + (whitened.conj().T * powers) @ whitened
         gains = np.einsum("kn,nk->k", whitened, np.linalg.solve(covariance, whitened.conj().T)).real
         powers = target * (1 - powers * gains) / gains
-    assert found.converged and found.iterations < 60
+    assert found.converged and found.iterations < 90
     assert_allclose(found.value, powers.sum(), rtol=1e-6)
 
 

@@ -32,8 +32,8 @@ from fpjax.solver.structure.curvature.matrix import WEAKEST, Curvature, Inverse
 from fpjax.solver.structure.curvature.rows import Rows
 
 GRADIENT_STEPS = 10
-"""Where not all interference can be nulled, the surrogate's first steps drop users who would be worth serving.
-So many gradient steps come before them."""
+"""Where not all interference can be nulled, the surrogate's first steps drop users who would be worth
+serving. So many gradient steps come before them."""
 MOST_PASSES = 60
 FORCING, LEAST_FORCING = 0.03, 1e-12
 """The most that a step may leave of the energy of its equations. It falls while the quadratic model holds and

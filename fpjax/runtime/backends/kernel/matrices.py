@@ -127,7 +127,8 @@ def _by_columns(equations: Parts, given: Parts, lower: bool, unit_diagonal: bool
     """The same for one matrix and one vector. Each unknown is taken out of all later equations at once, so
     the next does not have to wait for a sum and a division."""
     size = given[0].shape[0]
-    places, inverse = iota((size,), 0), (like(given[0], 1).picked([0]),)
+    places = iota((size,), 0)
+    inverse: Parts = (like(given[0], 1).picked([0]),)
     if not unit_diagonal:
         diagonal = tuple(part.laid([size], [sum(part.strides)]) for part in equations)
         inverse = over((*inverse, like(inverse[0], 0))[: len(diagonal)], diagonal)
