@@ -96,9 +96,9 @@ def _relative_move(flat: FlatProblem, tol: float) -> float:
 def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array, fineness: Any) -> Array:
     """The points at which the model is evaluated: x disturbed one way, and the other.
 
-    With constraints, a third shows how the rows answer to the coordinates that are on bounds. A fourth shows
-    the objective's slope a little way off, since at x it may happen to be none. The last is x itself: where
-    interference is nulled, both disturbances raise it.
+    With rows or after a barrier, a third shows how the model answers to the coordinates that are on bounds.
+    With constraints, another shows the objective's slope a little way off, since at x it may happen to be
+    none. The last is x itself: where interference is nulled, both disturbances raise it.
     """
     x, (lo, hi) = claim.x, flat.region.bounds(claim.x.dtype)
     signed, half_gap = (jnp.sign(shares) + shares) / 2, jnp.minimum(x - lo, hi - x) / 2
@@ -107,16 +107,15 @@ def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array, fineness
     move = signed * jnp.minimum(jnp.maximum(own, 10 * tol * flat.region.common_size(x)), half_gap)
     inward = jnp.where(x == lo, 1, jnp.where(x == hi, -1, 0)) * (lo < hi) * jnp.abs(x)
     moves = [fineness * move, -fineness * move]
-    if flat.constraint_count:
-        far = jnp.maximum(claim.start, claim.lengths)
-        beside = SMALL * jnp.where(jnp.abs(x) < SMALL * far, 10 * far, jnp.abs(x))
+    if flat.dual_count or claim.on_face is not None:
         # What a vanished gap to a bound adds to a row is negligible too, as in 0 ≤ x ≤ 0.
         gap = jnp.where(x - lo < hi - x, x - lo, x - hi)
         off = jnp.where(jnp.abs(gap) < NEGLIGIBLE * VANISHED * claim.start, 2 / NEGLIGIBLE * gap, 0)
-        moves += [
-            off + _relative_move(flat, tol) * inward * (1 + shares),
-            signed * jnp.minimum(beside, half_gap),
-        ]
+        moves.append(off + _relative_move(flat, tol) * inward * (1 + shares))
+    if flat.constraint_count:
+        far = jnp.maximum(claim.start, claim.lengths)
+        beside = SMALL * jnp.where(jnp.abs(x) < SMALL * far, 10 * far, jnp.abs(x))
+        moves.append(signed * jnp.minimum(beside, half_gap))
     # On a bound a root has no slope, and one unit in the last place inside it has its limit.
     return (x + flat.eps * inward)[None] + jnp.stack([*moves, 0 * x])
 
@@ -132,7 +131,7 @@ def _disturbed_gradients(gradients: Array, shares: Array, modest: Array) -> Arra
     (gradient, *rows), (change, *theirs) = gradients[:2].mean(0), (gradients[0] - gradients[1]) / 2
     change += shares * gradient
     if rows:
-        beside = jnp.abs(gradients[3, 0] - gradient)
+        beside = jnp.abs(gradients[-2, 0] - gradient)
         has_slope = jnp.abs(gradient) > 0.1 * beside
         own = jnp.fmax(
             jnp.abs(change), jnp.where(has_slope, jnp.minimum(beside, SMALL * jnp.abs(gradient)), beside)
@@ -234,7 +233,7 @@ def examine(
         )
         slope, changes = slopes[0], slopes[1:] - slopes[:1]
         spread = jnp.abs(changes).max(0) + errors[0]
-        if flat.constraint_count:  # Under a root, the last digits of a gap to a bound decide other slopes.
+        if claim.on_face is not None:  # A power that is spent for no time has no slope, but for a trace.
             spread += jnp.where((x == lo) | (x == hi), 0, jnp.abs(gradients[2, 0] - gradients[-1, 0]))
         open_ = free_slope(flat, x, slope, claim.start, tol)
         free = jnp.where(open_[None] != 0, ways, 0)

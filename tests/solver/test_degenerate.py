@@ -138,7 +138,7 @@ def test_generated_families_of_these_kinds(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [7020, 7047, 13003, 14005, 14019, 14080, 25113])
+@pytest.mark.parametrize("seed", [7020, 7047, 13003, 14005, 14019, 14080, 25113, 29060, 29122])
 def test_generated_families_get_no_false_verdict_in_float32(seed):
     with jax.enable_x64(False):
         assert "false" not in [

@@ -86,7 +86,8 @@ def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kin
     """A run from x, moved by the share `push` off its bounds and off any symmetry.
 
     `mu` is the first μ as a share of the usual one. With `recast`, rows may be taken on logarithms or set
-    aside. `kinks` tell which clips are lifted, and `lean` is a way off any edge that is no bound.
+    aside; a run with a smaller μ begins at a feasible point, and always sets them aside. `kinks` tell which
+    clips are lifted, and `lean` is a way off any edge that is no bound.
     """
     z, reach = jnp.pad(x, (0, program.levels)), program.reach
     moduli = program.moduli(z)
@@ -114,7 +115,7 @@ def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kin
             ]
         )
     if (implied := implied_rows(program, z, form)) is not None:
-        form = form._replace(implied=implied & recast)
+        form = form._replace(implied=implied & (recast | (mu < 1)))
     width = jnp.where((np.arange(program.size) >= program.variables) & (z != 0), jnp.abs(z), width)
     one, none, ones = jnp.ones_like(push), jnp.int32(0), jnp.ones(program.rows, program.dtype)
     return Run(

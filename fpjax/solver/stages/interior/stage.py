@@ -343,14 +343,12 @@ class InteriorPoint(Stage):
         strict = ((state.refusals < STRICT_REFUSALS) | ~at_rest) & (
             z.dtype == jnp.float64 and count <= LARGEST_STRICT
         )
-        # A power that is spent for no time has no slope, but for a trace just inside that bound.
-        left = jnp.where(landed.inward.any(), 1e-2 * landing.inward_share(z.dtype), 0)
-        blur = left * scale / jnp.where(run.width > 0, run.width, jnp.inf)[:count]
+        blur: Any = 0.0
         if count > MANY_VARIABLES:
             gaps = self.program.gaps(z)
             nearest = jnp.where(self.program.bounded, gaps, jnp.inf).min(0, initial=jnp.inf)[:count]
             size = jnp.minimum(self.program.largest_in_block(jnp.abs(z))[:count], state.first_size)
-            blur += jnp.where(
+            blur = jnp.where(
                 (nearest > 0) & ((nearest < PUSH * size) | ~strict), SHARPER * self.tol * scale / nearest, 0
             )
         claim = judge.Claim(
