@@ -18,8 +18,10 @@ from jax import Array, lax
 
 from fpjax.model.layout import cut, join
 from fpjax.model.numerics import floor_of, scrambled
+from fpjax.solver import probes
 from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.loop import feasibility_tolerance
+from fpjax.solver.probes import NEGLIGIBLE, SMALL, VANISHED, Probes, relative_move
 from fpjax.solver.structure.lagrangian import lagrangian
 
 PATTERNS = 4
@@ -27,15 +29,8 @@ PATTERNS = 4
 TRUSTED = 2
 UNSEEN = 10
 """A stage's residual says nothing of a coordinate whose terms are below so many times tol of the whole."""
-NEGLIGIBLE = 1e-2
-"""A distance to a limit of this share of the disturbance is none."""
-VANISHED = 1e-10
-"""A coordinate whose optimum is zero has no size of its own. It is there at this share of its start."""
-SMALL = 1e-3
 FAR = 1e3
 """A row that is missed is taken to stay missed, once moves of so many times x's size cannot mend it."""
-HARMLESS, FINEST = 1e-3, 30
-"""A move of x may cost this share of tol, or else is shortened, down to so many units in the last place."""
 
 
 def of_terms(tol: float) -> float:
@@ -89,49 +84,19 @@ def free_slope(flat: FlatProblem, x: Array, slope: Array, start: Array, tol: flo
     return jnp.where((room <= reached) | (flat.region.reach(x.dtype) == 0), 0, jnp.abs(slope))
 
 
-def _relative_move(flat: FlatProblem, tol: float) -> float:
-    return max(0.1 * tol, 8 * flat.eps)
-
-
-def _probes(flat: FlatProblem, claim: Claim, tol: float, shares: Array, fineness: Any) -> Array:
-    """The points at which the model is evaluated: x disturbed one way, and the other.
-
-    With rows or after a barrier, a third shows how the model answers to the coordinates that are on bounds.
-    With constraints, another shows the objective's slope a little way off, since at x it may happen to be
-    none. The last is x itself: where interference is nulled, both disturbances raise it.
-    """
-    x, (lo, hi) = claim.x, flat.region.bounds(claim.x.dtype)
-    signed, half_gap = (jnp.sign(shares) + shares) / 2, jnp.minimum(x - lo, hi - x) / 2
-    # A set that gives its coordinates one unit has no far origin.
-    own = _relative_move(flat, tol) * flat.layout.moduli(x) + VANISHED * claim.start
-    move = signed * jnp.minimum(jnp.maximum(own, 10 * tol * flat.region.common_size(x)), half_gap)
-    inward = jnp.where(x == lo, 1, jnp.where(x == hi, -1, 0)) * (lo < hi) * jnp.abs(x)
-    moves = [fineness * move, -fineness * move]
-    if flat.dual_count or claim.on_face is not None:
-        # What a vanished gap to a bound adds to a row is negligible too, as in 0 ≤ x ≤ 0.
-        gap = jnp.where(x - lo < hi - x, x - lo, x - hi)
-        off = jnp.where(jnp.abs(gap) < NEGLIGIBLE * VANISHED * claim.start, 2 / NEGLIGIBLE * gap, 0)
-        moves.append(off + _relative_move(flat, tol) * inward * (1 + shares))
-    if flat.constraint_count:
-        far = jnp.maximum(claim.start, claim.lengths)
-        beside = SMALL * jnp.where(jnp.abs(x) < SMALL * far, 10 * far, jnp.abs(x))
-        moves.append(signed * jnp.minimum(beside, half_gap))
-    # On a bound a root has no slope, and one unit in the last place inside it has its limit.
-    return (x + flat.eps * inward)[None] + jnp.stack([*moves, 0 * x])
-
-
-def _disturbed_gradients(gradients: Array, shares: Array, modest: Array) -> Array:
-    """The Lagrangian's gradient as it is, and disturbed each way; from [probe, objective or constraints, x].
+def _disturbed_gradients(gradients: Probes, shares: Array, modest: Array) -> Array:
+    """The Lagrangian's gradient as it is, and disturbed each way; from [objective or constraints, x].
 
     A set's price may cancel the one term that a coordinate has, so the objective's slope as a whole is
     disturbed too, by these shares. Huge multipliers that cancel each other prove nothing: where the objective
     has a slope, the constraints may add no more than `TRUSTED` times its disturbance. A slope that
     is lost in the rounding of a `modest` one of theirs counts as none.
     """
-    (gradient, *rows), (change, *theirs) = gradients[:2].mean(0), (gradients[0] - gradients[1]) / 2
+    gradient, *rows = (gradients.forth + gradients.back) / 2
+    change, *theirs = (gradients.forth - gradients.back) / 2
     change += shares * gradient
     if rows:
-        beside = jnp.abs(gradients[-2, 0] - gradient)
+        beside = jnp.abs(gradients.beside[0] - gradient)
         has_slope = jnp.abs(gradient) > 0.1 * beside
         own = jnp.fmax(
             jnp.abs(change), jnp.where(has_slope, jnp.minimum(beside, SMALL * jnp.abs(gradient)), beside)
@@ -157,20 +122,6 @@ class _Search(NamedTuple):
     """The share of their usual length that the moves of x have."""
 
 
-def _harmless(flat: FlatProblem, elements: Array, fineness: Array, tol: float) -> Array:
-    """The fineness at which a move costs next to nothing, from the objective's elements [probe, element].
-
-    Across a steep valley the moves change every slope by far more than the floor's own. An exact fit has no
-    floor: there the moves dwarf every element.
-    """
-    sizes = jnp.where((elements != elements[-1:]).any(0), jnp.abs(elements[-1]), 0)
-    losses = jnp.maximum(jnp.abs(elements[:2].mean(0) - elements[-1]) - 4 * flat.eps * sizes, 0)
-    has_floor = (sizes > jnp.minimum(NEGLIGIBLE * losses.sum(), losses / NEGLIGIBLE**2)).any()
-    wanted = fineness * jnp.sqrt(HARMLESS * tol * sizes.sum() / losses.sum())
-    wanted = jnp.maximum(wanted, FINEST * flat.eps / _relative_move(flat, tol))
-    return jnp.where(has_floor & (wanted < fineness / 3), wanted, fineness)
-
-
 def _without(flat: FlatProblem, multipliers: Array, dropped: Array) -> Array:
     """Those that are left of each minimum still sum to one."""
     own, *of_minima = cut(jnp.where(dropped, 0, multipliers), [flat.constraint_count, *flat.minimum_sizes])
@@ -188,7 +139,7 @@ def examine(
     """
     x, tol = claim.x, max(tol, flat.eps)
     amount, steepest = of_terms(tol), 1e-3 / floor_of(x.dtype)
-    negligible = max(NEGLIGIBLE, 16 * flat.eps / _relative_move(flat, tol))
+    negligible = max(NEGLIGIBLE, 16 * flat.eps / relative_move(flat, tol))
     region, (lo, hi) = flat.region.measured(claim.lengths), flat.region.bounds(x.dtype)
     # The start may have been in quite another unit, so it stands only for the size of what tends to zero.
     to_zero = (jnp.where(x - lo < hi - x, lo, hi) == 0) | (jnp.abs(x) < jnp.minimum(x - lo, hi - x))
@@ -204,20 +155,20 @@ def examine(
             # No disturbance makes a multiplier vanish that should. So the last tries do without those that
             # are next to nothing, and then without any.
             without = (pattern == PATTERNS) | (pattern == PATTERNS + 2)
-            idle = jnp.abs(multipliers) * levers < NEGLIGIBLE * tol * claim.scale * _relative_move(flat, tol)
+            idle = jnp.abs(multipliers) * levers < NEGLIGIBLE * tol * claim.scale * relative_move(flat, tol)
             dropped = without & (idle | (pattern > PATTERNS)) & (np.arange(idle.size) < flat.constraint_count)
             multipliers = jnp.where(dropped, 0, multipliers)
             found = found._replace(miss=jnp.where(without, jnp.inf, found.miss))
             miss_along = jnp.where(without, jnp.inf, miss_along)
         shares = scrambled(x.shape, ~pattern * jnp.int32(0x3C6EF372), x.dtype)
 
-        def disturbed(probe: tuple[Array, Array]) -> tuple[Array, Any]:
+        def disturbed(probe: Array, amount: Array) -> tuple[Array, Any]:
             def parts(point: Array) -> tuple[Array, Any]:
                 kinks = flat.kinks if claim.kinks else None
-                model = kinks.disturbed(claim.kinks, tol, probe[1], pattern) if kinks else None
-                return lagrangian(flat, point, multipliers, probe[1], pattern, model)
+                model = kinks.disturbed(claim.kinks, tol, amount, pattern) if kinks else None
+                return lagrangian(flat, point, multipliers, amount, pattern, model)
 
-            _, pull, rows = jax.vjp(parts, probe[0], has_aux=True)
+            _, pull, rows = jax.vjp(parts, probe, has_aux=True)
             which = jnp.eye(2, dtype=x.dtype)[: 1 + bool(flat.constraint_count)]
             return jnp.clip(jax.vmap(pull)(which)[0], -steepest, steepest), rows
 
@@ -225,30 +176,34 @@ def examine(
             slope = region.local(on_face, gradient, claim.scale, flat.unit).slope
             return slope, region.slope_error(x, gradient, slope, tol) + claim.error
 
-        probes = _probes(flat, claim, tol, shares, fineness)
-        amounts = amount * jnp.array([1, -1] + [0] * (len(probes) - 2), x.dtype)
-        gradients, rows = lax.map(disturbed, (probes, amounts))
+        points = probes.around(flat, claim, tol, shares, fineness)
+        gradients, rows = probes.at_each(disturbed, points, amount)
         slopes, errors = lax.map(
             net, _disturbed_gradients(gradients, amount * shares, tol * claim.scale / jnp.abs(x))
         )
         slope, changes = slopes[0], slopes[1:] - slopes[:1]
         spread = jnp.abs(changes).max(0) + errors[0]
         if claim.on_face is not None:  # A power that is spent for no time has no slope, but for a trace.
-            spread += jnp.where((x == lo) | (x == hi), 0, jnp.abs(gradients[2, 0] - gradients[-1, 0]))
+            trace = gradients.on_bounds[0] - gradients.here[0]
+            spread += jnp.where((x == lo) | (x == hi), 0, jnp.abs(trace))
         open_ = free_slope(flat, x, slope, claim.start, tol)
         free = jnp.where(open_[None] != 0, ways, 0)
         along = jnp.abs(free @ slope), jnp.abs(changes @ free.T).max(0) + jnp.abs(free) @ errors[0]
 
-        excess, size = (each[-1] if each.size else each.sum(0) for each in (rows.excess, rows.size))
-        levers = jnp.fmax(levers, jnp.abs(rows.excess[:3] - excess[None]).max(0))
+        excess, size = rows.excess.here, rows.size.here
+        near = jnp.stack(jax.tree.leaves(rows.excess._replace(beside=None)))
+        levers = jnp.fmax(levers, jnp.abs(near - excess[None]).max(0))
         allowed = 10 * feasibility_tolerance(tol, flat.eps) * size + negligible * levers
         met = (jnp.where(flat.equalities, jnp.abs(excess), excess) <= allowed)[: flat.constraint_count].all()
         met &= jnp.abs(x).max() < float(jnp.finfo(x.dtype).max) ** 0.9  # Slopes that underflow prove nothing.
         # A row with slack has no say, so what was found with its multiplier does not count.
         slack = (multipliers != 0) & ~flat.equalities & (-excess > tol * size + negligible * levers)
 
-        finer = fineness if flat.dual_count else _harmless(flat, rows.elements, fineness, tol)
-        coarse = (finer < fineness) & (pattern < PATTERNS - 1)
+        finer = fineness if flat.dual_count else probes.harmless(flat, rows.elements, fineness, tol)
+        whole = jax.tree.map(lambda each: each[0] - each[1:].sum(0), gradients)
+        clear = probes.clear_of_kinks(flat, points, whole, amount * claim.scale, fineness, tol)
+        coarse = ((finer < fineness) & (pattern < PATTERNS - 1)) | (clear < fineness)
+        finer = jnp.minimum(finer, clear)
 
         def least(before: Array, slope: Array, spread: Array) -> Array:
             miss = jnp.fmin(before, jnp.where(slope == 0, 0, slope / spread))
@@ -257,7 +212,7 @@ def examine(
         miss, spread = least(found.miss, open_, spread), jnp.where(coarse, 0, jnp.fmax(found.spread, spread))
         weak = spread * flat.layout.moduli(x) < amount * unseen * claim.scale
         most = jnp.minimum(enough, jnp.where(weak, 3 * tol / amount, 1)).astype(x.dtype)
-        found = Finding(miss, spread, met, rows.value[:2].mean(), most)
+        found = Finding(miss, spread, met, (rows.value.forth + rows.value.back) / 2, most)
         return _Search(
             pattern + 1, found, least(miss_along, *along), levers, _without(flat, multipliers, slack), finer
         )
