@@ -5,7 +5,7 @@ that lies s below the greatest adds only about δ²/s.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,25 @@ from fpjax.solver.kinks.base import Kink, State
 
 NEWTON_STEPS = 7
 IDLE = 0.1
+
+
+class Response(NamedTuple):
+    """How the slope of a function of eigenvalues answers to a change of the matrix, in their basis."""
+
+    weights: Array
+    """Of each entry of the change."""
+    share: Array
+    """By how much each diagonal entry moves the level that the eigenvalues are held against."""
+    holds: Array
+    """Which eigenvalues the step will bring to that level."""
+    kept: Array
+    """For each pair of those, the share of their distance from it that is to remain."""
+    leverage: Array
+    """One over each eigenvalue's distance below the level."""
+
+
+def pairs(values: Array, combine: Any = jnp.multiply) -> Array:
+    return combine(values[..., :, None], values[..., None, :])
 
 
 def _level(below: Array) -> Array:
@@ -42,6 +61,11 @@ class Largest(Kink):
 
     clip: bool = field(default=False, metadata={"static": True})
     depth = 1
+
+    @property
+    def count(self) -> Any:
+        """What the slopes add up to."""
+        return 1
 
     def below(self) -> Array:
         top = self.v.max(-1, keepdims=True)
@@ -86,30 +110,59 @@ class Largest(Kink):
     def distance(self) -> Array:
         return jnp.where(self._top(), jnp.inf, self.below()).min(-1)
 
-    def newton(self, state: State, change: Array) -> Array:
+    def linearised(self, state: State) -> tuple[Array, Array]:
+        """The stiffness of each element's slope, and its share in the level."""
         (slacks, radius), centre = self.slacks(state.radius), self.centre(state.radius)
-        resists = self.each((state.worth >= 0) & (state.size > 0))
-        pushed = jnp.where(resists, (state.wanted + centre) / (slacks * radius), 0)
-        pushed *= change - self.each(self.pair(centre, change))
-        return centre + pushed - centre * pushed.sum(-1, keepdims=True)
+        return (state.wanted + centre) / (slacks * radius), centre
+
+    def newton(self, state: State, change: Array) -> Array:
+        stiffness, share = self.linearised(state)
+        pushed = jnp.where(self.each((state.worth >= 0) & (state.size > 0)), stiffness, 0)
+        pushed *= change - self.each(self.pair(share, change))
+        return self.centre(state.radius) + pushed - share * pushed.sum(-1, keepdims=True)
+
+    def response(self, state: State, wanted: Array, shares: Array) -> Response:
+        """For v as eigenvalues, from the diagonals of the state's two slopes."""
+        (slacks, radius), centre = self.slacks(state.radius), self.centre(state.radius)
+        weights = pairs(jnp.maximum(wanted, 0), jnp.add) + 2 * pairs(jnp.sqrt(centre))
+        shares, both = jnp.maximum(shares, self.tiny), pairs(slacks, jnp.add)
+        aimed = jnp.sqrt(shares).sum(-1, keepdims=True) * lax.rsqrt(shares)
+        holds = shares * self.each(state.size) > self.below()
+        kept = pairs(aimed, jnp.add) / both
+        return Response(weights / (both * radius[..., None]), centre, holds, kept, 1 / (slacks * radius))
+
+    def sides(self, reach: Array) -> tuple[Array, Array]:
+        """The elements that count in full, and those within reach of the edge between counting and not."""
+        near = self.below() <= self.each(reach)
+        return jnp.zeros_like(near), near
+
+    def left(self, above: Array) -> Array:
+        """What the slopes at the edge add up to."""
+        return self.count - above.sum(-1, keepdims=True, dtype=self.v.dtype)
+
+    def _mix(self, slope: Array, near: Array) -> Array:
+        weights = jnp.where(near, jnp.maximum(slope, self.tiny), 0)
+        return weights / jnp.maximum(weights.sum(-1, keepdims=True), self.tiny)
 
     def subgradient(self, state: State, reach: Array) -> tuple[Array, Array]:
-        near = self.below() <= self.each(reach)
-        slope = _summing_to_one(jnp.where(near, jnp.maximum(state.slope, self.tiny), 0))
+        above, near = self.sides(reach)
+        slope = jnp.where(above, 1, self.left(above) * self._mix(state.slope, near))
         return slope, slope
 
     def felt(self, state: State) -> Array:
         """An element that is not the greatest has no slope, but must not move far past the greatest."""
         return super().felt(state) + IDLE / self.v.shape[-1]
 
-    def holding(self, slope: Array, state: State, reach: Array) -> Array:
-        """The greatest element, and those that the solution keeps level with it."""
-        below, wanted_small = self.below(), self.each(state.worth > 0)
-        level = (below <= self.each(reach)) & (slope * self.each(state.size) > below) & wanted_small
-        return level | (self._top() & ~level.any(-1, keepdims=True))
+    def holding(self, slope: Array, state: State, reach: Array) -> tuple[Array, Array]:
+        """Like `sides`, with only those at the edge that the solution keeps level."""
+        (above, near), wanted_small = self.sides(reach), self.each(state.worth > 0)
+        level = near & (slope * self.each(state.size) > self.below()) & wanted_small
+        return above, level | (self._top() & ~level.any(-1, keepdims=True))
 
     def sprung(self, state: State, anchor: Array, reach: Array) -> Array:
-        held, change = replace(self, v=anchor).holding(state.slope, state, reach), self.change(anchor)
-        slope = _summing_to_one(jnp.where(held, jnp.maximum(state.slope, self.tiny), 0))
-        split = jnp.where(held, change - self.each(self.pair(slope, change)), 0)
-        return anchor.max(-1) + self.pair(slope, change) + self.stiffness(state) / 2 * self.pair(split, split)
+        there, change = replace(self, v=anchor), self.change(anchor)
+        above, held = there.holding(state.slope, state, reach)
+        mix = self._mix(state.slope, held)
+        split = jnp.where(held, change - self.each(self.pair(mix, change)), 0)
+        moved = self.pair(jnp.where(above, 1, self.left(above) * mix), change)
+        return there.exact() + moved + self.stiffness(state) / 2 * self.pair(split, split)

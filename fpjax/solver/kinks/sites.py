@@ -1,10 +1,12 @@
 """Where a traced function has kinks, and its values with something else in their place."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fpjax.model import numerics
@@ -12,11 +14,10 @@ from fpjax.runtime.ir import control, graph
 from fpjax.runtime.ir.graph import Graph, Operation, Step
 from fpjax.runtime.ir.primitives import Trait
 from fpjax.runtime.ir.program import is_smooth
-from fpjax.solver.kinks import squares
+from fpjax.solver.kinks import ranks, squares
 from fpjax.solver.kinks.base import Kink
 from fpjax.solver.kinks.maxima import Largest
 from fpjax.solver.kinks.norms import Norm
-from fpjax.solver.kinks.spectra import LargestEigenvalue, as_parts
 
 Treatment = Callable[[Kink, Any], Array]
 """(kinks, what the caller keeps for them) → what stands for their value."""
@@ -49,12 +50,37 @@ def _opens(call: Operation) -> bool:
     )
 
 
+MOST_RANKS = 10**4
+"""Numbers in order that are used one by one have a kink for each. Those may have so many elements in all."""
 READING = graph.Reading(_opens)
 
 
 class _Site(NamedTuple):
     kink: Callable[[Known], Kink]
-    sign: int = 1
+    result: Callable[[Known, Array], Array] = lambda _, value: value
+    """The step's, from the kink's value."""
+
+
+def _signed(kink: Callable[[Known], Kink], sign: int) -> _Site:
+    return _Site(kink, lambda _, value: sign * value)
+
+
+def _ranked(run: ranks.Ranked, first: Any, last: Any) -> _Site | None:
+    """Along the run's axis, the sum from each first rank to before each last."""
+    for side, ends in ((1, [0, 1]), (-1, [run.order - 1, run.order])):
+        if [*first, *last] == ends and run.order > 1:
+            return _signed(partial(run.extreme, side=side), side * run.sign)
+    if not run.proper([first, last]):
+        return None
+    return _Site(partial(run.sums, counts=[first, last]), partial(run.between, first=first, last=last))
+
+
+def _summed(run: ranks.Ranked, shape: tuple[int, ...], axes: tuple[int, ...]) -> _Site | None:
+    first, last = run.ranks.min(), run.ranks.max() + 1
+    if not (run.axis in axes and last - first == run.ranks.size and (site := _ranked(run, [first], [last]))):
+        return None
+    shape = (*shape[: run.axis], 1, *shape[run.axis + 1 :])
+    return _Site(site.kink, lambda known, value: site.result(known, value).reshape(shape).sum(axes))
 
 
 def _norm(terms: squares.Terms) -> _Site:
@@ -66,7 +92,7 @@ def _modulus(number: Callable[[Known], Array]) -> _Site:
 
 
 def _greater(pair: Callable[[Known], Sequence[Any]], sign: int, clip: bool) -> _Site:
-    return _Site(lambda known: Largest(sign * jnp.stack(numerics.broadcast(*pair(known)), -1), clip), sign)
+    return _signed(lambda known: Largest(sign * jnp.stack(numerics.broadcast(*pair(known)), -1), clip), sign)
 
 
 class Sites:
@@ -78,23 +104,28 @@ class Sites:
         self.roots: set[int] = set()
         """The steps that take the root of a sum of squares."""
         self.sites: dict[int, _Site | Sites] = {}
+        self.ranked = ranks.read(traced)
         live, bare = _uses(traced)
-        for index, step in enumerate(traced.steps):
+        whole = set(traced.outputs)
+        """Variables whose elements are used one by one."""
+        for index, step in reversed(list(enumerate(traced.steps))):
             if self.varying.isdisjoint(step.outputs) or live.isdisjoint(step.outputs):
                 continue
-            site = self._site(step)
+            site = self._site(step, whole)
             is_root = squares.exponent(traced, step) == 0.5
             if site and is_root:
                 self.roots.add(index)
             undone = (is_root or step.operation.name == "abs") and step.outputs[0] not in bare
             if site and not undone:
                 self.sites[index] = site
+            if step.outputs[0] not in self.ranked and not (site and step.operation.name.startswith("reduce")):
+                whole.update(step.inputs)
         self.count: int = sum(site.count if isinstance(site, Sites) else 1 for site in self.sites.values())
 
     def __bool__(self) -> bool:
         return bool(self.sites or self.roots)
 
-    def _site(self, step: Step) -> "_Site | Sites | None":
+    def _site(self, step: Step, whole: set[int]) -> "_Site | Sites | None":
         operation, inputs = step.operation, step.inputs
         if isinstance(flow := operation.flow, control.Scan):
             shared, carried = flow.sizes
@@ -116,45 +147,24 @@ class Sites:
         if name in ("max", "min"):
             ordered = sorted(inputs, key=lambda number: number not in self.varying)
             return _greater(lambda known: [known[n] for n in ordered], sign, ordered[1] not in self.varying)
+        axes, run = tuple(operation.params.get("axes", ())), self.ranked.get(inputs[0])
+        if name == "reduce_sum" and run:
+            return _summed(run, operation.in_types[0].shape, axes)
         if name in ("reduce_max", "reduce_min"):
-            axes = tuple(operation.params["axes"])
-            if site := self._extreme_of_spectrum(inputs[0], sign, axes):
-                return site
+            if run and axes == (run.axis,):
+                rank = run.ranks.min() if sign == run.sign else run.ranks.max()
+                return _ranked(run, [rank], [rank + 1])
             last = tuple(range(-len(axes), 0))
 
             def elements(known: Known) -> Kink:
                 return Largest(sign * jnp.moveaxis(known[inputs[0]], axes, last).reshape(*result.shape, -1))
 
-            return _Site(elements, sign) if operation.in_types[0].size > result.size else None
-        return self._end_of_spectrum(step) if name == "slice" else None
-
-    def _extreme_of_spectrum(self, number: int, sign: int, axes: tuple[int, ...]) -> _Site | None:
-        """The greatest or least eigenvalue or the greatest singular value, if the variable holds them all."""
-        step = self.reader.makers.get(number)
-        name = step and step.operation.name
-        if not (step and name in ("eigh", "svd") and number == step.outputs[name == "eigh"]):
-            return None
-        rank = self.graph.types[number].ndim
-        if rank - 1 not in axes or (name == "svd" and sign < 0):
-            return None
-
-        def kink(known: Known) -> Kink:
-            matrix = known[step.inputs[0]]
-            if name == "svd":  # Its singular values are eigenvalues of [[0, A], [Aᴴ, 0]].
-                rows, columns = matrix.shape[-2:]
-                matrix = 2 * jnp.pad(matrix, [(0, 0)] * (rank - 1) + [(0, columns), (rows, 0)])
-            return LargestEigenvalue(sign * as_parts(numerics.hermitian(matrix)))
-
-        return _Site(kink, sign) if len(axes) == 1 else None
-
-    def _end_of_spectrum(self, step: Step) -> _Site | None:
-        """As in `eigvalsh(M)[..., -1]`."""
-        (*leading, order), maker = step.operation.in_types[0].shape, self.reader.makers.get(step.inputs[0])
-        start = step.operation.params["start_indices"][-1]
-        if not maker or step.operation.out_types[0].shape != (*leading, 1) or 0 < start < order - 1:
-            return None
-        sign = 1 if (start > 0) == (maker.operation.name == "eigh") else -1
-        return self._extreme_of_spectrum(step.inputs[0], sign, (len(leading),))
+            return _signed(elements, sign) if operation.in_types[0].size > result.size else None
+        if step.outputs[0] in whole and (run := self.ranked.get(step.outputs[0])):
+            # A function of all eigenvalues is as a rule symmetric, and so smooth.
+            few = run.ranks.size == 1 or (not run.is_spectrum and run.ranks.size * run.order <= MOST_RANKS)
+            return _ranked(run, run.ranks, run.ranks + 1) if few else None
+        return None
 
     def run(
         self, arguments: Sequence[Any], treat: Treatment | None, kept: Sequence[Any]
@@ -175,8 +185,9 @@ class Sites:
                 met += inside
             elif site and treat:
                 met.append(site.kink(known))
-                value = site.sign * treat(met[-1], kept[len(met) - 1])
-                outputs = [value.reshape(step.operation.out_types[0].shape)]
+                value = site.result(known, treat(met[-1], kept[len(met) - 1]))
+                others = step.operation(*inputs)[1:] if len(step.outputs) > 1 else []
+                outputs = [value.reshape(step.operation.out_types[0].shape), *others]
             elif index in self.roots:
                 outputs = [_root(inputs[0])]
             elif squares.exponent(self.graph, step) == 2 and step.inputs[0] in squared:

@@ -1,8 +1,8 @@
-"""The greatest eigenvalue of a Hermitian matrix, and the constraint that none is positive."""
+"""The greatest eigenvalue of a Hermitian matrix, the sum of the greatest, and the constraint that none is positive."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jax import Array, lax
 
 from fpjax.model.numerics import adjoint, hermitian, identity_like
 from fpjax.solver.kinks.base import Kink, State
-from fpjax.solver.kinks.maxima import Largest
+from fpjax.solver.kinks.maxima import Largest, pairs
+from fpjax.solver.kinks.sums import SumOfLargest
 
 LIGHTEST, HEAVIEST = 0.03, 10
 """A row and column of a matrix inequality are scaled anew once their diagonal's size leaves this range."""
@@ -31,21 +32,12 @@ def diagonal_of(matrix: Array) -> Array:
     return jnp.real(matrix * identity_like(matrix)).sum(-1)
 
 
-def pairs(values: Array, combine: Any = jnp.multiply) -> Array:
-    return combine(values[..., :, None], values[..., None, :])
-
-
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     """A Hermitian matrix, and other matrices in the basis of its eigenvectors."""
 
     values: Largest
     basis: Array
-
-    @classmethod
-    def of(cls, parts: Array) -> "Spectrum":
-        values, basis = jnp.linalg.eigh(as_matrix(lax.stop_gradient(parts)), symmetrize_input=False)
-        return cls(Largest(values), basis)
 
     def into(self, parts: Array) -> Array:
         return adjoint(self.basis) @ as_matrix(parts) @ self.basis
@@ -56,26 +48,35 @@ class Spectrum:
     def diagonal(self, values: Array) -> Array:
         return values[..., None] * identity_like(self.basis)
 
-    def part(self, slope: Array, chosen: Array) -> Array:
-        """The slope on the chosen eigenvectors alone."""
+    def mix(self, slope: Array, chosen: Array) -> Array:
+        """The slope on the chosen eigenvectors alone, with a trace of one."""
         inside = jnp.where(pairs(chosen, jnp.logical_and), self.into(slope), 0)
         inside += self.diagonal(jnp.where(chosen, self.values.tiny, 0).astype(self.values.v.dtype))
-        return inside / diagonal_of(inside).sum(-1)[..., None, None]
+        return inside / jnp.maximum(diagonal_of(inside).sum(-1), self.values.tiny)[..., None, None]
+
+    def filled(self, mix: Array, above: Array) -> Array:
+        """The whole slope."""
+        return self.values.left(above)[..., None] * mix + self.diagonal(above.astype(self.values.v.dtype))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class LargestEigenvalue(Kink):
-    """Of Hermitian matrices, `as_parts`."""
+    """Of Hermitian matrices, `as_parts`. With `counts` it is a sum of the greatest, as in `SumOfLargest`."""
 
+    counts: tuple[int, ...] = field(default=(), metadata={"static": True})
     depth = 3
 
     def scaled(self, factors: Array) -> Self:
         return replace(self, v=self.v * pairs(factors)[..., None, :, :])
 
+    def _spectrum_of(self, parts: Array) -> Spectrum:
+        values, basis = jnp.linalg.eigh(as_matrix(lax.stop_gradient(parts)), symmetrize_input=False)
+        return Spectrum(SumOfLargest(values, counts=self.counts) if self.counts else Largest(values), basis)
+
     @cached_property
     def spectrum(self) -> Spectrum:
-        return Spectrum.of(self.v)
+        return self._spectrum_of(self.v)
 
     def smoothed(self, radius: Array) -> Array:
         return self.spectrum.values.smoothed(radius)
@@ -89,7 +90,7 @@ class LargestEigenvalue(Kink):
         return own.values.room(diagonal_of(own.into(slope)))
 
     def admissible(self, slope: Array) -> Array:
-        own = Spectrum.of(slope)
+        own = self._spectrum_of(slope)
         return own.back(own.diagonal(own.values.admissible(own.values.v)))
 
     def sized(self, state: State, change: Array, first: Array) -> tuple[Kink, State]:
@@ -102,46 +103,47 @@ class LargestEigenvalue(Kink):
         """The Hessian of a function of eigenvalues weighs each entry in their basis: see Lewis and Sendov,
         "Twice differentiable spectral functions", SIAM J. Matrix Anal. Appl. 23 (2001)."""
         own = self.spectrum
-        (slacks, radius), centre = own.values.slacks(state.radius), own.values.centre(state.radius)
-        wanted, slope = jnp.maximum(diagonal_of(own.into(state.wanted)), 0), own.into(state.slope)
-        weights = pairs(wanted, jnp.add) + 2 * pairs(jnp.sqrt(centre))
-        weights /= pairs(slacks, jnp.add) * radius[..., None]
-        change = own.into(change)
-        pushed = weights * (change - own.diagonal((centre * diagonal_of(change)).sum(-1, keepdims=True)))
-        pushed -= own.diagonal(centre * diagonal_of(pushed).sum(-1, keepdims=True))
-        # Among the eigenvalues that the step will bring level, the slope need not turn.
-        shares = jnp.maximum(diagonal_of(slope), self.tiny)
-        holds = shares * state.size[..., None] > own.values.below()
-        aimed = jnp.sqrt(shares).sum(-1, keepdims=True) * lax.rsqrt(shares)
-        shrinks = jnp.maximum(1 - pairs(aimed, jnp.add) / pairs(slacks, jnp.add), 0)
-        skew = jnp.where(pairs(holds, jnp.logical_and), slope - own.diagonal(shares), 0)
-        turned = shrinks * skew + 2 * hermitian(
-            skew @ change * jnp.where(holds, 0, 1 / (slacks * radius))[..., None, :]
+        slope, change = own.into(state.slope), own.into(change)
+        shares = diagonal_of(slope)
+        weights, share, holds, kept, leverage = own.values.response(
+            state, diagonal_of(own.into(state.wanted)), shares
         )
+        pushed = weights * (change - own.diagonal((share * diagonal_of(change)).sum(-1, keepdims=True)))
+        pushed -= own.diagonal(share * diagonal_of(pushed).sum(-1, keepdims=True))
+        # Among the eigenvalues that the step will bring level, the slope need not turn.
+        skew = jnp.where(pairs(holds, jnp.logical_and), slope - own.diagonal(shares), 0)
+        turned = jnp.maximum(1 - kept, 0) * skew
+        turned += 2 * hermitian(skew @ change * jnp.where(holds, 0, leverage)[..., None, :])
+        centre = own.values.centre(state.radius)
         resists = ((state.worth >= 0) & (state.size > 0))[..., None, None]
         return own.back(own.diagonal(centre) + jnp.where(resists, pushed + turned, 0))
 
     def subgradient(self, state: State, reach: Array) -> tuple[Array, Array]:
         own = self.spectrum
-        slope = own.back(own.part(state.slope, own.values.below() <= reach[..., None]))
+        above, near = own.values.sides(reach)
+        slope = own.back(own.filled(own.mix(state.slope, near), above))
         sizes = jnp.sqrt(jnp.abs(diagonal_of(as_matrix(slope))))
         return slope, replace(self, v=jnp.ones_like(slope)).scaled(sizes).v
 
     def sprung(self, state: State, anchor: Array, reach: Array) -> Array:
-        """The eigenvalues that hold are those of a Schur complement, here to third order in the change."""
-        own = Spectrum.of(anchor)
-        held = own.values.holding(diagonal_of(own.into(state.slope)), state, reach)
-        slope, change = own.part(state.slope, held), own.into(self.change(anchor))
+        """A turn of the basis parts the eigenvalues that hold from those above and below, to third order in
+        the change: see Schrieffer and Wolff, Phys. Rev. 149 (1966)."""
+        own = self._spectrum_of(anchor)
+        above, held = own.values.holding(diagonal_of(own.into(state.slope)), state, reach)
+        mix, change = own.mix(state.slope, held), own.into(self.change(anchor))
+        gaps = -pairs(own.values.v, jnp.subtract)
+        apart = pairs(2 * above + held, jnp.not_equal) & (jnp.abs(gaps) > self.tiny)
+        across = jnp.where(apart, change, 0)
+        turn = across / jnp.where(apart, gaps, 1)
 
-        def mean(matrix: Array) -> Array:
-            return diagonal_of(slope @ matrix).sum(-1, keepdims=True)
+        def turned(matrix: Array) -> Array:
+            return 2 * hermitian(matrix @ turn)
 
-        across = jnp.where(held, 0, 1 / jnp.maximum(own.values.below(), self.tiny))[..., :, None] * change
-        block = change + change @ across + adjoint(across) @ (change - own.diagonal(mean(change))) @ across
-        split = as_parts(jnp.where(pairs(held, jnp.logical_and), block - own.diagonal(mean(block)), 0))
-        return (
-            own.values.v[..., -1] + mean(block)[..., 0] + self.stiffness(state) / 2 * self.pair(split, split)
-        )
+        blocks = change + turned(change - across / 2 + turned(change / 2 - across / 6))
+        mean = diagonal_of(mix @ blocks).sum(-1, keepdims=True)
+        split = as_parts(jnp.where(pairs(held, jnp.logical_and), blocks - own.diagonal(mean), 0))
+        moved = diagonal_of(own.filled(mix, above) @ blocks).sum(-1)
+        return own.values.exact() + moved + self.stiffness(state) / 2 * self.pair(split, split)
 
 
 @jax.tree_util.register_dataclass

@@ -1,7 +1,7 @@
 """The stages for smooth models, on a model with kinks: they serve until x comes to one."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 from fpjax.model.evaluation import evaluate
 from fpjax.model.expression import Total
 from fpjax.solver.flat_problem import FlatProblem, irregular
-from fpjax.solver.kinks import Kinks, is_clip
+from fpjax.solver.kinks import Kink, Kinks, is_clip
 from fpjax.solver.loop import Progress, Stage
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, NON_FINITE, RUNNING, STALLED
 
@@ -18,6 +18,8 @@ NEAR = 1e-4
 """The relative move of x within which a kink is near, or 30 times tol if that is more."""
 PASSES = 5
 """Steps pass many kinks on their way, so one counts once x has stayed near it for so long."""
+CROSSINGS = 3
+"""Or once they have gone to and fro across it so often."""
 
 
 def _is_near(flat: FlatProblem, kinks: Kinks, x: Array, tol: float) -> Array:
@@ -60,6 +62,13 @@ def reopened(flat: FlatProblem, kinks: Kinks, progress: Progress, tol: float) ->
     return progress._replace(status=jnp.where(again, RUNNING, status))
 
 
+class _Watch(NamedTuple):
+    own: Any
+    near: Array
+    slopes: list[Array]
+    crossings: list[Array]
+
+
 @dataclass(frozen=True)
 class _Watched(Stage):
     stage: Stage
@@ -70,16 +79,28 @@ class _Watched(Stage):
     def __post_init__(self) -> None:
         vars(self).update({name: getattr(self.stage, name) for name in ("name", "limit", "in_turn")})
 
-    def start(self, progress: Progress) -> tuple[Any, Array]:
-        return self.stage.start(progress), jnp.int32(0)
+    def _sides(self, x: Array) -> list[Kink]:
+        """Each kink with its slope in the place of its operand."""
+        return [replace(kink, v=kink.centre(kink.blank().radius)) for kink in self.kinks.at(x)]
 
-    def step(self, progress: Progress, scratch: tuple[Any, Array]) -> tuple[Progress, Any, Array]:
-        progress, own, hand_over = self.stage.step(progress, scratch[0])
-        near = jnp.where(_is_near(self.flat, self.kinks, progress.x, self.tol), scratch[1] + 1, 0)
-        return progress, (own, near), hand_over | (near >= PASSES)
+    def start(self, progress: Progress) -> _Watch:
+        sides = self._sides(progress.x)
+        crossings = [jnp.zeros(kink.shape, jnp.int32) for kink in sides]
+        return _Watch(self.stage.start(progress), jnp.int32(0), [kink.v for kink in sides], crossings)
 
-    def finish(self, progress: Progress, scratch: tuple[Any, Array]) -> Progress:
-        return self.stage.finish(progress, scratch[0])
+    def step(self, progress: Progress, watch: _Watch) -> tuple[Progress, _Watch, Array]:
+        progress, own, hand_over = self.stage.step(progress, watch.own)
+        near = jnp.where(_is_near(self.flat, self.kinks, progress.x, self.tol), watch.near + 1, 0)
+        sides = self._sides(progress.x)
+        crossings = [
+            count + (kink.pair(kink.v - last, kink.v - last) > 1)
+            for kink, last, count in zip(sides, watch.slopes, watch.crossings, strict=True)
+        ]
+        hand_over |= (near >= PASSES) | (jnp.stack([count.max() for count in crossings]).max() >= CROSSINGS)
+        return progress, _Watch(own, near, [kink.v for kink in sides], crossings), hand_over
+
+    def finish(self, progress: Progress, watch: _Watch) -> Progress:
+        return self.stage.finish(progress, watch.own)
 
 
 def watched(stage: Stage, flat: FlatProblem, tol: float) -> Stage:

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from fpjax.model.numerics import adjoint, hermitian
 from fpjax.solver.kinks import State
-from fpjax.solver.kinks.spectra import diagonal_of, pairs
+from fpjax.solver.kinks.maxima import pairs
+from fpjax.solver.kinks.spectra import diagonal_of
 from fpjax.solver.stages.interior.barrier import Barrier
 
 
