@@ -64,16 +64,18 @@ class Cone:
         relative = self.own.into(change) * pairs(jnp.where(blocks, lax.rsqrt(self.under), 0))
         return _held_back(jnp.linalg.eigvalsh(relative))
 
-    def after(self, change: Array, length: Array, keep: Array) -> State:
-        """In no direction does the multiplier fall below the share `keep` of what it was."""
+    def after(self, change: Array, length: Array, keep: Array) -> tuple[State, Array]:
+        """In no direction does the multiplier fall below the share `keep` of what it was. Also gives the
+        share of its step that it takes."""
         scale = pairs(jnp.sqrt(self.prices))
         wanted = (self.own.diagonal(self.aim) + self._turned(change)) / scale
         values, basis = jnp.linalg.eigh(self.correlation)
         whiten = basis * lax.rsqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps))[..., None, :]
         fall = 1 - jnp.linalg.eigvalsh(adjoint(whiten) @ wanted @ whiten)[..., :1, None]
-        step = jnp.minimum(length, 1 / _held_back(jnp.maximum(fall, keep))) * (wanted - self.correlation)
+        taken = jnp.minimum(length, 1 / _held_back(jnp.maximum(fall, keep)))
+        step = taken * (wanted - self.correlation)
         moved = scale * (self.correlation + jnp.where(length > 0, step, 0))
         most = self.highest - keep * (self.highest - self.prices)
         return self.state._replace(
             slope=self.own.back(moved * pairs(jnp.sqrt(jnp.minimum(most / diagonal_of(moved), 1))))
-        )
+        ), taken.min()

@@ -83,7 +83,7 @@ class Dense:
         rounding = 4 * jnp.finfo(right.dtype).eps * (weighted * rows).sum(0)
         matrix = hessian + rows.T @ weighted + jnp.diag(equations.diagonal + rounding)
         matrix = matrix if equations.stiff is None else matrix + equations.stiff
-        factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # It reads by columns.
+        factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T  # It works by columns.
         curvature = jnp.abs(lax.slice(hessian.ravel(), [0], [size**2], [size + 1]))
         step = self.estimate(equations.jacobian, factor, right)
         energy = right @ step
@@ -91,7 +91,7 @@ class Dense:
 
     def estimate(self, jacobian: Any, factor: Any, right: Array) -> Array:
         """A quick solve, which need only be right in how it moves the rows."""
-        return solve_triangular(factor, solve_triangular(factor, right, lower=True), lower=True, trans=1)
+        return solve_triangular(factor, solve_triangular(factor, right, trans=1))
 
     def away_from_saddle(self, factor: Array, shift: Array, right: Array) -> Array:
         """A direction in which the matrix less its diagonal `shift` curves downwards; zero if none is found.

@@ -64,6 +64,8 @@ class Run(NamedTuple):
     """What it showed to be left to gain, with the slope that damping and rounding held it back from."""
     untaken: Array
     """The part of its promise that was lost because it was shortened."""
+    progress: Array
+    """The least share of it that z or a matrix multiplier took."""
     at_rest: Array
     """Whether it was short, and not held back."""
     idle: Array
@@ -135,6 +137,7 @@ def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kin
         promise=jnp.inf * one,
         left=jnp.inf * one,
         untaken=0 * one,
+        progress=one,
         at_rest=jnp.array(False),
         idle=none,
         straight=jnp.array(False),

@@ -16,6 +16,8 @@ CLOSE = 30
 """A barrier problem counts as solved once its optimality conditions hold to so many times μ."""
 UNTAKEN, RISE = 0.3, 4
 """The gap is kept at this share of what the last step could not take, for which μ may rise by this factor."""
+CENTRING = 0.05
+"""With matrix inequalities, a step aims for no less than this share of the gap."""
 MARGIN = 5
 """How far the penalty is raised above a multiplier that has come near it."""
 NEAR_PENALTY = 0.7
@@ -88,6 +90,9 @@ def update(
     mu = jnp.maximum(
         mu, jnp.minimum(UNTAKEN * jnp.minimum(run.untaken, view.total) / program.pairs, RISE * last.mu)
     )
+    if program.cones:
+        # Far from the central path, steps would creep along the curved edge of a cone.
+        mu = jnp.maximum(mu, jnp.maximum(CENTRING, 1 - run.progress) * view.gap / program.pairs)
     mu = jnp.minimum(mu, jnp.maximum(view.total / program.pairs, penalty_cost))
     mu = jnp.maximum(
         mu,

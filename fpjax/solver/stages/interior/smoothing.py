@@ -95,10 +95,10 @@ class _Rounded:
         self.aim, self.turn = jax.linearize(lambda change: kink.newton(state, change), shift)
         self.pull = self.aim - state.slope
 
-    def after(self, change: Array, length: Array, keep: Array) -> State:
+    def after(self, change: Array, length: Array, keep: Array) -> tuple[State, Array]:
         """If the step failed, the slope begins anew."""
         wanted = self.state.wanted + length * (self.aim + self.turn(change) - self.state.wanted)
-        return self.state._replace(wanted=jnp.where(length > 0, wanted, jnp.nan))
+        return self.state._replace(wanted=jnp.where(length > 0, wanted, jnp.nan)), length
 
 
 class Springs:
@@ -175,9 +175,9 @@ class Springs:
         errors = [(part, there.v - here.v - length * change) for part, there, here, change in found]
         return self._gradient([part.turn(jnp.where(jnp.isfinite(error), error, 0)) for part, error in errors])
 
-    def after(self, changes: list[Array], length: Array, keep: Array) -> Form:
-        """With the slopes and multipliers moved by this share of their step."""
+    def after(self, changes: list[Array], length: Array, keep: Array) -> tuple[Form, Array]:
+        """With the slopes and multipliers moved by this share of their step, and the least share that any
+        could take."""
         pairs = zip(self.parts, changes, strict=True)
-        return self.form._replace(
-            kinks=[part.after(each, length.astype(each.dtype), keep) for part, each in pairs]
-        )
+        states, taken = zip(*(part.after(each, length.astype(each.dtype), keep) for part, each in pairs), strict=True)
+        return self.form._replace(kinks=list(states)), jnp.stack(taken).min().astype(length.dtype)

@@ -282,14 +282,16 @@ class Step:
         plain, hasty = (damping <= 4) & (share > 0.4) & (stride < 1), outbound & (stride > LONGEST_STEP)
         if self.guide:
             quality = (noise - rise) / (noise + length * (found.slope - length * found.bend / 2))
-            taken = found._replace(length=longest * found.length, cut_short=found.cut_short & (longest > 0.5))
-            radius = next_radius(self.radius, taken, share, quality)
+            tried = found._replace(length=longest * found.length, cut_short=found.cut_short & (longest > 0.5))
+            radius = next_radius(self.radius, tried, share, quality)
             run = run._replace(radius=jnp.where(sound, radius, 0))
+        form, taken = run.form, length
+        if self.springs:
+            form, taken = self.springs.after(self.changes, jnp.where(sound, dual, 0), keep)
         return run._replace(
             z=point,
-            form=self.springs.after(self.changes, jnp.where(sound, dual, 0), keep)
-            if self.springs
-            else run.form,
+            form=form,
+            progress=jnp.minimum(length, taken),
             multipliers=jnp.where(sound, barrier.within(loads + dual * (wanted - loads), loads, keep), loads),
             bound_multipliers=jnp.where(sound, held, self.held),
             normal=normal,
