@@ -86,7 +86,9 @@ def _followed(step: Step, run: Ranked) -> Ranked | None:
     if name == "rev" and tuple(params["dimensions"]) == (axis,):
         return run._replace(ranks=run.ranks[::-1])
     if name == "slice":
-        before, after = (np.delete(t[0].shape, axis) for t in (step.operation.in_types, step.operation.out_types))
+        before, after = (
+            np.delete(t[0].shape, axis) for t in (step.operation.in_types, step.operation.out_types)
+        )
         stride = params["strides"] and params["strides"][axis]
         part = slice(params["start_indices"][axis], params["limit_indices"][axis], stride)
         return run._replace(ranks=run.ranks[part]) if (before == after).all() else None

@@ -81,7 +81,9 @@ class SumOfLargest(Largest):
         ordered, middle, half = self._edge()
         top, far = self._among_top(self._places), 1 / jnp.finfo(self.v.dtype).eps
         unit = self.each(jnp.maximum(radius, self.tiny))
-        ordered, own, half = (jnp.clip(a / unit, -far, far) for a in (ordered - middle, self.v - middle, half))
+        ordered, own, half = (
+            jnp.clip(a / unit, -far, far) for a in (ordered - middle, self.v - middle, half)
+        )
         level = _level(ordered, top, half)
         return own - level, radius * _excess(jnp.where(top, ordered - level, level - ordered)).sum(-1) / 2
 

@@ -40,6 +40,16 @@ class Equations(NamedTuple):
     """The curvature of the kinks, as the system's `stiffness` gives it. It is no part of H."""
 
 
+class Solved(NamedTuple):
+    found: Proposal
+    """Its step is NaN if the matrix is not positive definite."""
+    factor: Any
+    curvature: Array
+    """The size of H's diagonal."""
+    loads: Array | None = None
+    """What the multipliers must change by, beyond Σ·J·step, to take up the step's error."""
+
+
 class Jacobian(NamedTuple):
     matrix: Array
 
@@ -73,8 +83,7 @@ class Dense:
     def stiffness(self, product: Operator, z: Array) -> Array:
         return of_columns(product, jnp.eye(z.size, dtype=z.dtype))
 
-    def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> tuple[Proposal, Any, Array]:
-        """The step, or NaN if the matrix is not positive definite; a factor; and the size of H's diagonal."""
+    def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> Solved:
         size, rows = right.size, equations.jacobian.matrix
         hessian = of_columns(equations.hessian, jnp.eye(size, dtype=right.dtype))
         weighted = equations.weights[:, None] * rows
@@ -87,7 +96,7 @@ class Dense:
         curvature = jnp.abs(lax.slice(hessian.ravel(), [0], [size**2], [size + 1]))
         step = self.estimate(equations.jacobian, factor, right)
         energy = right @ step
-        return Proposal(step, energy, energy, jnp.sqrt(energy), jnp.array(False)), factor, curvature
+        return Solved(Proposal(step, energy, energy, jnp.sqrt(energy), jnp.array(False)), factor, curvature)
 
     def estimate(self, jacobian: Any, factor: Any, right: Array) -> Array:
         """A quick solve, which need only be right in how it moves the rows."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from fpjax.model.layout import join
-from fpjax.solver.stages.interior.dense import Accuracy, Equations
+from fpjax.solver.stages.interior.dense import Accuracy, Equations, Solved
 from fpjax.solver.stages.interior.iterative import Iterative, SplitJacobian
 from fpjax.solver.stages.interior.program import Program
 from fpjax.solver.structure.curvature.matrix import WEAKEST, Curvature
@@ -89,12 +89,12 @@ class Guided(Iterative):
         own = self._padded(equations.guide.rows[0].matrix[0] * equations.guide.width[None])
         return jnp.concatenate([wide, own]), jnp.pad(weights, (0, len(own)), constant_values=1)
 
-    def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> tuple[Any, Any, Array]:
-        found, factor, price = super().solve(equations, right, accuracy)
+    def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> Solved:
+        solved = super().solve(equations, right, accuracy)
         own = jnp.zeros(self.program.variables, right.dtype)
         for part, rows in zip(self.curvature.parts, equations.guide.rows, strict=True):
             own = part.scatter((rows.matrix**2).sum(1, keepdims=True) + part.gather(own), own)
-        return found, factor, price + self._padded(own * equations.guide.width**2)
+        return solved._replace(curvature=solved.curvature + self._padded(own * equations.guide.width**2))
 
     def _straying(
         self, rows: list[Rows], width: Array, z: Array, move: Array

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from fpjax.model.numerics import inverse_factor
 from fpjax.solver.stages.conjugate_gradients import Proposal, conjugate_gradients
-from fpjax.solver.stages.interior.dense import Accuracy, Equations, Operator
+from fpjax.solver.stages.interior.dense import Accuracy, Equations, Operator, Solved
 from fpjax.solver.stages.interior.program import Program
 
 if TYPE_CHECKING:
@@ -158,8 +158,6 @@ class Iterative:
 
     def _step(self, equations: Equations, added: Array, precondition: Operator, *task: Any) -> Proposal:
         """In the preconditioner, the diagonal `added` stands for the Hessian, or is added to it."""
-        if self.rough:
-            return self._mended_step(equations, precondition, *task)
         whole = self.structure.band and self.structure.band.holds_hessian
 
         def product(vector: Array, image: Array) -> Array:
@@ -167,8 +165,11 @@ class Iterative:
 
         return conjugate_gradients(product, precondition, *task)
 
-    def _mended_step(self, equations: Equations, precondition: Operator, *task: Any) -> Proposal:
-        """Products are taken in full, and not by way of the preconditioner."""
+    def _mended_step(
+        self, equations: Equations, precondition: Operator, *task: Any
+    ) -> tuple[Proposal, Array]:
+        """Products are taken in full, and not by way of the preconditioner. Also gives what the step leaves
+        of the equations."""
         jacobian, right = equations.jacobian, task[0]
 
         def product(vector: Array, _: Any = None) -> Array:
@@ -183,10 +184,13 @@ class Iterative:
         # the trust region has cut short, only that error is mended.
         error = right - product(found.step)
         change = lax.cond(found.cut_short, along_rows, lambda move: move, precondition(error))
-        share = jnp.clip(jnp.nan_to_num(error @ change / (change @ product(change))), 0, 1)
-        return found._replace(step=found.step + share * change)
+        pushed = product(change)
+        share = jnp.clip(jnp.nan_to_num(error @ change / (change @ pushed)), 0, 1)
+        step = found.step + share * change
+        lost = jacobian.push(found.step) - jacobian.push(step) + share * jacobian.push(change)  # By rounding.
+        return found._replace(step=step), error - share * pushed + jacobian.pull(equations.weights * lost)
 
-    def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> tuple[Proposal, Any, Array]:
+    def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> Solved:
         jacobian, band, curvature = equations.jacobian, self.structure.band, self._diagonal(equations)
         whole = band is not None and band.holds_hessian
         # Woodbury's identity cancels badly on a variable that only the wide rows hold in place.
@@ -211,4 +215,13 @@ class Iterative:
             return jnp.minimum(accuracy[0] * energy, accuracy[1]), energy + equations.radius**2
 
         precondition = partial(self.estimate, jacobian, factor)
-        return self._step(equations, added, precondition, right, limits, MOST_PASSES), factor, curvature
+        task = precondition, right, limits, MOST_PASSES
+        if not self.rough:
+            return Solved(self._step(equations, added, *task), factor, curvature)
+        found, error = self._mended_step(equations, *task)
+        # Along a stiff row, Woodbury's identity gives the step only to rounding, but the multiplier in full.
+        loads = (factor[2] @ (solved @ error)) @ factor[2] if len(small) else error[:0]
+        wide = self.structure.wide
+        return Solved(
+            found, factor, curvature, jnp.zeros_like(equations.weights).at[wide].set(loads[: len(wide)])
+        )

@@ -179,5 +179,7 @@ class Springs:
         """With the slopes and multipliers moved by this share of their step, and the least share that any
         could take."""
         pairs = zip(self.parts, changes, strict=True)
-        states, taken = zip(*(part.after(each, length.astype(each.dtype), keep) for part, each in pairs), strict=True)
+        states, taken = zip(
+            *(part.after(each, length.astype(each.dtype), keep) for part, each in pairs), strict=True
+        )
         return self.form._replace(kinks=list(states)), jnp.stack(taken).min().astype(length.dtype)

@@ -228,7 +228,7 @@ class Step:
         right -= view.jacobian.pull(jnp.where(program.in_cone, 0, aims) if program.cones else aims)
         right = right - self.springs.force if self.springs else right
         right = jnp.where(self.free, right if program.exact else right - self.normal * run.width, 0)
-        tries, damping, found, factor, curvature = self._direction(right)
+        tries, damping, found, factor, curvature, taken_up = self._direction(right)
         step = found.step
         if isinstance(self.system, Dense):
             stuck = (tries > 1) & (jnp.abs(step).max() < CREEP) & (damping > 1e-3)
@@ -237,6 +237,7 @@ class Step:
 
         change = view.jacobian.push(step)
         wanted = loads + self.weights * (self.miss + change)
+        wanted = wanted if taken_up is None else wanted + taken_up
         closing = jnp.where(program.bounded, -program.signs * step[None] / view.near, 0)
         blocks = ~(program.equal | program.in_cone) & (view.rows < 0) & (wanted < barrier.highest)
         speeds = [jnp.where(blocks, change / barrier.split(view.rows)[1], 0), *closing]
