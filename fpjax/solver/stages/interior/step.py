@@ -251,7 +251,9 @@ class Step:
         speed = jnp.stack([top(each) for each in speeds]).max() / (1 - keep)
         speed /= 1 - SHY * jnp.maximum(1 - 1 / speed, 0)
         stride = jnp.abs(step).max()
-        longest = 1 / jnp.maximum(jnp.maximum(speed, stride / LONGEST_STEP), 1)
+        # A projection tames the few elements of a surface that a trust region lets go too far.
+        lunge = jnp.where(program.projected, 0, jnp.abs(step)).max() if self.guide else stride
+        longest = 1 / jnp.maximum(jnp.maximum(speed, lunge / LONGEST_STEP), 1)
         promise = right @ step
         touching = jnp.where(program.equal | (view.rows > -16 * self.eps), barrier.highest, 0)
         at_stake = view.cost_size + view.total + (jnp.abs(loads) + touching).sum()
