@@ -92,7 +92,7 @@ def _disturbed_gradients(gradients: Probes, shares: Array, modest: Array) -> Arr
     has a slope, the constraints may add no more than `TRUSTED` times its disturbance. A slope that
     is lost in the rounding of a `modest` one of theirs counts as none.
     """
-    gradient, *rows = (gradients.forth + gradients.back) / 2
+    gradient, *rows = gradients.here
     change, *theirs = (gradients.forth - gradients.back) / 2
     change += shares * gradient
     if rows:
@@ -201,7 +201,7 @@ def examine(
 
         finer = fineness if flat.dual_count else probes.harmless(flat, rows.elements, fineness, tol)
         whole = jax.tree.map(lambda each: each[0] - each[1:].sum(0), gradients)
-        clear = probes.clear_of_kinks(flat, points, whole, amount * claim.scale, fineness, tol)
+        clear = probes.clear_of_kinks(flat, claim, points, whole, amount * claim.scale, fineness, tol)
         coarse = ((finer < fineness) & (pattern < PATTERNS - 1)) | (clear < fineness)
         finer = jnp.minimum(finer, clear)
 

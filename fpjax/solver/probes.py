@@ -37,6 +37,12 @@ def relative_move(flat: FlatProblem, tol: float) -> float:
     return max(0.1 * tol, 8 * flat.eps)
 
 
+def _has_vanished(flat: FlatProblem, claim: Any) -> Array:
+    """The coordinates that have come to zero, though no bound is there."""
+    size, (lo, hi) = jnp.abs(claim.x), flat.region.bounds(claim.x.dtype)
+    return (size < VANISHED * claim.start) & (size < NEGLIGIBLE * jnp.minimum(claim.x - lo, hi - claim.x) / 4)
+
+
 def around(flat: FlatProblem, claim: Any, tol: float, shares: Array, fineness: Any) -> Probes:
     """The points for a `judge.Claim`. `fineness` is the share of their usual length that the moves have."""
     x, (lo, hi) = claim.x, flat.region.bounds(claim.x.dtype)
@@ -50,6 +56,7 @@ def around(flat: FlatProblem, claim: Any, tol: float, shares: Array, fineness: A
         # What a vanished gap to a bound adds to a row is negligible too, as in 0 ≤ x ≤ 0.
         gap = jnp.where(x - lo < hi - x, x - lo, x - hi)
         off = jnp.where(jnp.abs(gap) < NEGLIGIBLE * VANISHED * claim.start, 2 / NEGLIGIBLE * gap, 0)
+        off = jnp.where(_has_vanished(flat, claim), 2 / NEGLIGIBLE * x, off)
         on_bounds = off + relative_move(flat, tol) * inward * (1 + shares)
     if flat.constraint_count:
         far = jnp.maximum(claim.start, claim.lengths)
@@ -87,7 +94,7 @@ def harmless(flat: FlatProblem, elements: Probes, fineness: Array, tol: float) -
 
 
 def clear_of_kinks(
-    flat: FlatProblem, points: Probes, slopes: Probes, felt: Array, fineness: Array, tol: float
+    flat: FlatProblem, claim: Any, points: Probes, slopes: Probes, felt: Array, fineness: Array, tol: float
 ) -> Array:
     """The fineness at which the moves cross no kink; zero if none is left.
 
@@ -95,9 +102,10 @@ def clear_of_kinks(
     still rise along the kink. A smooth slope changes alike both ways, and one that jumps does not. A jump
     counts if it changes the objective by more than `felt`, over the length of x.
     """
-    moves = jnp.abs(points.forth - points.back) / 2
-    uneven = jnp.abs((slopes.forth + slopes.back) / 2 - slopes.here) @ moves
-    even = jnp.abs(slopes.forth - slopes.back) @ moves / 2
-    crossed = (uneven > LOPSIDED * even) & (uneven > felt * fineness * relative_move(flat, tol))
+    lengths = jnp.abs(points.forth - points.back) / (2 * fineness * relative_move(flat, tol))
+    lengths = jnp.where(_has_vanished(flat, claim), claim.start, lengths)
+    uneven = jnp.abs((slopes.forth + slopes.back) / 2 - slopes.here) @ lengths
+    even = jnp.abs(slopes.forth - slopes.back) @ lengths / 2
+    crossed = (fineness > 0) & (uneven > LOPSIDED * even) & (uneven > felt)
     shorter = CLEAR * fineness
     return jnp.where(crossed, jnp.where(shorter < _finest(flat, tol), 0, shorter), fineness)
