@@ -56,6 +56,7 @@ def around(flat: FlatProblem, claim: Any, tol: float, shares: Array, fineness: A
         # What a vanished gap to a bound adds to a row is negligible too, as in 0 ≤ x ≤ 0.
         gap = jnp.where(x - lo < hi - x, x - lo, x - hi)
         off = jnp.where(jnp.abs(gap) < NEGLIGIBLE * VANISHED * claim.start, 2 / NEGLIGIBLE * gap, 0)
+        off = jnp.where(jnp.abs(gap) < VANISHED**3 * claim.start, gap / VANISHED, off)  # Even under a root.
         off = jnp.where(_has_vanished(flat, claim), 2 / NEGLIGIBLE * x, off)
         on_bounds = off + relative_move(flat, tol) * inward * (1 + shares)
     if flat.constraint_count:

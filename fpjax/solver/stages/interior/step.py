@@ -61,6 +61,10 @@ class Step:
         self.slope = slope = view.gradient + view.jacobian.pull(run.multipliers)
         pressed = program.signs * (slope / self.width)[None] * (view.near < 2)
         self.held = jnp.where(program.bounded, jnp.maximum(run.bound_multipliers, pressed), 0)
+        self.pinned = (
+            program.bounded & (pressed > 0) & (view.gaps <= 4 * self.eps * jnp.abs(program.bounds))
+        ).any(0)
+        """Where rounding keeps z from getting any nearer to a bound, as it would under the root in √(1 − β)."""
         self.keep = jnp.clip(barrier.mu / self.force, 1e-3 * self.eps**0.25, 1e-2)
         """The share of each distance to a limit that a step must leave."""
         if not program.exact:
@@ -227,7 +231,9 @@ class Step:
         aims = loads + self.weights * self.miss
         right -= view.jacobian.pull(jnp.where(program.in_cone, 0, aims) if program.cones else aims)
         right = right - self.springs.force if self.springs else right
-        right = jnp.where(self.free, right if program.exact else right - self.normal * run.width, 0)
+        right = jnp.where(
+            self.free & ~self.pinned, right if program.exact else right - self.normal * run.width, 0
+        )
         tries, damping, found, factor, curvature, taken_up = self._direction(right)
         step = found.step
         if isinstance(self.system, Dense):
@@ -238,7 +244,7 @@ class Step:
         change = view.jacobian.push(step)
         wanted = loads + self.weights * (self.miss + change)
         wanted = wanted if taken_up is None else wanted + taken_up
-        closing = jnp.where(program.bounded, -program.signs * step[None] / view.near, 0)
+        closing = jnp.where(program.bounded & ~self.pinned[None], -program.signs * step[None] / view.near, 0)
         blocks = ~(program.equal | program.in_cone) & (view.rows < 0) & (wanted < barrier.highest)
         speeds = [jnp.where(blocks, change / barrier.split(view.rows)[1], 0), *closing]
         self.changes = self.springs.changes(step) if self.springs else []

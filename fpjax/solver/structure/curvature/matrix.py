@@ -95,9 +95,12 @@ class Curvature:
             np.repeat(np.eye(len(sizes)), sizes, 1) if len(sizes) <= MOST_PROBED else np.ones((1, x.size))
         )
         probes = (np.random.default_rng(0).choice([-1, 1], (2, 1, x.size)) * arrays).astype(x.dtype)
-        seen = (jax.vmap(jax.vmap(lambda probe: found.remainder(probe * unit) * unit))(probes) * probes).sum(
-            1
-        )
+        # A power is probed as its root would be. One that is nearly off would otherwise drown all the others.
+        lo, hi = self.flat.region.bounds(x.dtype)
+        powers, room = lo == 0, jnp.minimum(x, hi - x) / unit
+        shy = jnp.where(powers & (room > 0), jnp.sqrt(jnp.minimum(room, 1)), 1)
+        bent = jax.vmap(jax.vmap(lambda probe: found.remainder(probe * unit * shy) * unit / shy))
+        seen = (bent(probes) * probes).sum(1)
         own = jnp.abs(seen).mean(0)
         # Beams of very different power still share the price of power, so the mean is also taken in x itself.
         mean = jnp.minimum(averaged(own), averaged(own / unit**2) * unit**2)
@@ -106,9 +109,7 @@ class Curvature:
         )
         # A power that is nearly off curves far more than the others, but not in proportion to its size. The
         # same holds for what a share leaves over, as in √(1 − β).
-        lo, hi = self.flat.region.bounds(x.dtype)
-        powers, room = lo == 0, (jnp.minimum(x, hi - x) / unit) ** 2
-        relative = averaged(own * room) / room
+        relative = averaged(own * room**2) / room
         mean = jnp.where(powers, jnp.fmin(mean, relative), mean)
         bending, pooled = (
             jnp.where(agreed | powers, jnp.maximum(own, 0.1 * mean), mean),
