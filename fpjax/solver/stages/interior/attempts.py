@@ -2,7 +2,8 @@
 
 A term [e]⁺ that is wanted large has no slope where it is clipped, so any such point is stationary. The model
 is then solved without those clips, and again with them from that answer. The root of a covariance may rest
-where the covariance itself would grow, and is then moved off. The best answer is kept.
+where the covariance itself would grow, and is then moved off. A user who was dropped at a kink gets a second
+chance. The best answer is kept.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from fpjax.solver.flat_problem import FlatProblem
 from fpjax.solver.kinks import is_clip
 from fpjax.solver.loop import Progress, Stage, select
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, MAX_ITER, NON_FINITE, RUNNING, STALLED, UNBOUNDED
+from fpjax.solver.stages.interior import restarts
 from fpjax.solver.stages.interior.factors import Factors, has_covariances
 from fpjax.solver.stages.interior.stage import InteriorPoint, State
 from fpjax.solver.structure.curvature.matrix import Curvature
@@ -59,6 +61,7 @@ class _Attempt(NamedTuple):
     unclipped: Array
     """Whether this one has clips lifted."""
     has_unclipped: Array
+    has_revived: Array
     verdict: Array
     """The status of the answer that is kept."""
     start: Array
@@ -95,7 +98,7 @@ class Attempts(Stage):
             state = self._begin(progress, self.origin)[1]
         start = progress.x if self.origin is None else self.origin
         hidden = self._has_no_slope(state.start) if self.clipped else no
-        return _Attempt(own, state, jnp.int32(0), no, no, progress.status, start, hidden)
+        return _Attempt(own, state, jnp.int32(0), no, no, no, progress.status, start, hidden)
 
     def step(self, progress: Progress, attempt: _Attempt) -> tuple[Progress, _Attempt, Array]:
         own, state, _ = self.inner.step(attempt.progress, attempt.state)
@@ -132,20 +135,23 @@ class Attempts(Stage):
                 own._replace(lifted=wanted & lift) for own, (wanted, _) in zip(kinks, clips, strict=True)
             ]
         reclip = attempt.unclipped & (status != NON_FINITE)
-        again = (
-            (short | lift | reclip | (attempt.pointless & (found.status == RUNNING)))
-            & (found.iterations < self.limit)
-            & (attempt.number < MOST_ATTEMPTS)
-        )
+        wanted = short | lift | reclip | (attempt.pointless & (found.status == RUNNING))
+        start, revive = jnp.where(lift, attempt.start, found.x), jnp.array(False)
+        if inner.flat.kinks and inner.judged and not self.factors:
+            favoured, revive = restarts.second_chance(inner.program, attempt.start, kept.x)
+            revive &= ~wanted & ~attempt.has_revived & (verdict == CONVERGED)
+            start = jnp.where(revive, favoured, start)
+        again = (wanted | revive) & (found.iterations < self.limit) & (attempt.number < MOST_ATTEMPTS)
         verdict = jnp.where(
             short & ~again, jnp.where(found.iterations < self.limit, STALLED, MAX_ITER), verdict
         )
         fresh = loop.begin(inner.flat, found.x)._replace(iterations=found.iterations, kinks=kinks)
         following = _Attempt(
-            *self._begin(fresh, jnp.where(lift, attempt.start, found.x)),
+            *self._begin(fresh, start),
             attempt.number + 1,
             lift,
             attempt.has_unclipped | lift,
+            attempt.has_revived | revive,
             verdict,
             attempt.start,
             jnp.array(False),

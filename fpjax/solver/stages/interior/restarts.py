@@ -1,14 +1,19 @@
-"""Where a run begins when the one before it found no feasible point."""
+"""Where a run begins when the one before it found no feasible point, or dropped a user."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from fpjax.model.evaluation import evaluate
+from fpjax.model.expression import terms_of
+from fpjax.model.layout import join
 from fpjax.solver.flat_problem import irregular
 from fpjax.solver.stages.interior.program import Program
 from fpjax.solver.stages.interior.run import Run
 
 DEAD = 1e-3
 """A coordinate that has shrunk to this share of its start has been given up."""
+MUTED = 0.3
+"""The share of their amplitude that the other beams keep, when a dropped one gets another chance."""
 
 
 def _spread(program: Program, x: Array, number: Array) -> Array:
@@ -25,6 +30,28 @@ def _spread(program: Program, x: Array, number: Array) -> Array:
     return point
 
 
+def _dead(program: Program, start: Array, end: Array) -> Array:
+    """The coordinates that have shrunk to nothing, while the rest of their array has not."""
+    last, given, largest = program.moduli(end), program.moduli(start), program.largest_in_block
+    return (last < DEAD * given) & (largest(last) > DEAD * largest(given)) & ~program.bounded.any(0)
+
+
+def second_chance(program: Program, start: Array, end: Array) -> tuple[Array, Array]:
+    """A start that favours the users who were dropped on the way to `end`, and whether there are any.
+
+    At the kink of its norm, a beam that is off stays off, even if it would pay once the others avoid its user.
+    """
+
+    def gains(x: Array) -> Array:
+        return join([evaluate(term).ravel() for term in terms_of(program.flat.model(x)[0])])
+
+    before, after = lax.map(gains, jnp.stack([start, end]))
+    start, end = (jnp.pad(x, (0, program.levels)) for x in (start, end))
+    dead = _dead(program, start, end)
+    point = jnp.where(dead, start, jnp.where(program.largest_in_block(dead), MUTED * end, end))
+    return point[: program.variables], dead.any() & (jnp.abs(after) < DEAD * before).any()
+
+
 def elsewhere(program: Program, start: Array, end: Array, number: Array, may_revive: Array) -> Array:
     """The start of the run of this number, from that of the first and the `end` of the last.
 
@@ -33,7 +60,7 @@ def elsewhere(program: Program, start: Array, end: Array, number: Array, may_rev
     """
     x = jnp.pad(start, (0, program.levels))
     last, given, largest = program.moduli(end), program.moduli(x), program.largest_in_block
-    dead = (last < DEAD * given) & (largest(last) > DEAD * largest(given)) & ~program.bounded.any(0)
+    dead = _dead(program, x, end)
     revived = jnp.where(dead, x * largest(last) / largest(jnp.where(dead, given, 0)), end)
     return jnp.where(may_revive & dead.any(), revived, _spread(program, x, number))[: program.variables]
 
