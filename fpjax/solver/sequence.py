@@ -121,7 +121,9 @@ class Sequence:
             return progress, history
 
         def run(progress: Progress, history: Array) -> Run:
-            stage = interior_point(self.flat, self.start, self.tol, self.options.limit(), None, anew=True)
+            stage = interior_point(
+                self.flat, self.start, self.tol, self.options.limit(), self.curvature, anew=True
+            )
             return loop.run(
                 stage, near_kinks.reopened(self.flat, kinks, progress, self.tol), history, seldom=True
             )

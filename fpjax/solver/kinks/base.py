@@ -65,6 +65,11 @@ class Kink(ABC):
         """About how many times μ their rounding costs in all."""
         return math.prod(self.shape) * self.v.shape[-1]
 
+    @property
+    def rank(self) -> int:
+        """In how many directions they can all be stiff."""
+        return math.prod(self.v.shape)
+
     def covector(self, slope: Array) -> Array:
         """The gradient of slope·v."""
         return slope
@@ -120,6 +125,10 @@ class Kink(ABC):
     def felt(self, state: State) -> Array:
         """The size of the slope, by which the distance that x may move is judged."""
         return self.subgradient(state, jnp.full_like(state.size, jnp.inf))[1]
+
+    def hedged(self, state: State) -> State:
+        """With a slope that also weighs what a step might bring into play."""
+        return state
 
     def least_radius(self, state: State) -> Array:
         return jnp.finfo(self.v.dtype).eps ** 0.75 * state.size

@@ -4,6 +4,7 @@ It is rounded off to t − δ, where Σ δ/(t − λ) = 1. Then the room of a sl
 that lies s below the greatest adds only about δ²/s.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -66,6 +67,10 @@ class Largest(Kink):
     def count(self) -> Any:
         """What the slopes add up to."""
         return 1
+
+    @property
+    def rank(self) -> int:
+        return math.prod(self.shape) * (self.v.shape[-1] - 1)
 
     def below(self) -> Array:
         top = self.v.max(-1, keepdims=True)
@@ -152,6 +157,9 @@ class Largest(Kink):
     def felt(self, state: State) -> Array:
         """An element that is not the greatest has no slope, but must not move far past the greatest."""
         return super().felt(state) + IDLE / self.v.shape[-1]
+
+    def hedged(self, state: State) -> State:
+        return state._replace(slope=jnp.maximum(state.slope, 1 / self.v.shape[-1]))
 
     def holding(self, slope: Array, state: State, reach: Array) -> tuple[Array, Array]:
         """Like `sides`, with only those at the edge that the solution keeps level."""

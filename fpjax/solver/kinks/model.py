@@ -26,6 +26,7 @@ from fpjax.runtime.ir.snapshot import Unreadable
 from fpjax.solver import model_snapshot
 from fpjax.solver.kinks.base import Kink, State
 from fpjax.solver.kinks.maxima import Largest
+from fpjax.solver.kinks.norms import Norm
 from fpjax.solver.kinks.sites import READING, Sites, Treatment
 from fpjax.solver.kinks.spectra import MatrixInequality, as_matrix, as_parts
 
@@ -140,6 +141,16 @@ class Kinks:
         """The true model, but for the scale of its matrix inequalities and the clips that are lifted."""
         return self.model(lambda kink, own: kink.exact(), [(state,) for state in states], met)
 
+    def rounded(
+        self, states: Sequence[State], shifts: Sequence[Any] | None = None, met: dict[int, Kink] | None = None
+    ) -> Model:
+        """For the interior-point method: see `Kink.rounded`. A shift is added to the value of its kink."""
+
+        def treat(kink: Kink, own: Any) -> Array:
+            return kink.rounded(own[0]) + (0 if own[1] is None or is_inequality(kink) else own[1])
+
+        return self.model(treat, list(zip(states, shifts or [None] * len(states), strict=True)), met)
+
     def disturbed(self, states: Sequence[State], tol: float, amount: Array, pattern: Array) -> Model:
         """For the judge: see `Kink.disturbed`."""
         sites = count(1)
@@ -198,6 +209,10 @@ def in_order(met: dict[int, Kink]) -> list[Kink]:
 
 def is_clip(kink: Kink) -> bool:
     return isinstance(kink, Largest) and kink.clip
+
+
+def is_norm(kink: Kink) -> bool:
+    return isinstance(kink, Norm)
 
 
 def is_inequality(kink: Kink) -> bool:

@@ -25,6 +25,10 @@ class Norm(Kink):
     def barriers(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def rank(self) -> int:
+        return super().rank // 2
+
     def covector(self, slope: Array) -> Array:
         return slope[..., ::-1, :] / 2
 

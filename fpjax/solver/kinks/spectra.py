@@ -1,5 +1,6 @@
 """The greatest eigenvalue of a Hermitian matrix, the sum of the greatest, and the constraint that none is positive."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -66,6 +67,11 @@ class LargestEigenvalue(Kink):
 
     counts: tuple[int, ...] = field(default=(), metadata={"static": True})
     depth = 3
+
+    @property
+    def rank(self) -> int:
+        parts, order = self.v.shape[-3:-1]
+        return math.prod(self.shape) * (order**2 if parts == 2 else order * (order + 1) // 2)
 
     def scaled(self, factors: Array) -> Self:
         return replace(self, v=self.v * pairs(factors)[..., None, :, :])

@@ -67,7 +67,7 @@ class Jacobian(NamedTuple):
 
 
 class Dense:
-    forms_matrix = True
+    forms_matrix = has_kinks_whole = True
 
     def __init__(self, rows: int) -> None:
         self.rows = rows

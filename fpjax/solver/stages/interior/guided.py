@@ -17,6 +17,7 @@ from fpjax.model.layout import join
 from fpjax.solver.stages.interior.dense import Accuracy, Equations, Solved
 from fpjax.solver.stages.interior.iterative import Iterative, SplitJacobian
 from fpjax.solver.stages.interior.program import Program
+from fpjax.solver.stages.interior.run import Run
 from fpjax.solver.structure.curvature.matrix import WEAKEST, Curvature
 from fpjax.solver.structure.curvature.rows import Rows
 
@@ -41,16 +42,27 @@ def has_low_rank(curvature: Curvature) -> bool:
 
 
 class Guided(Iterative):
-    def __init__(self, structure: "Structure", program: Program, curvature: Curvature) -> None:
-        super().__init__(structure, program, rough=True)
+    def __init__(
+        self, structure: "Structure", program: Program, curvature: Curvature, few: tuple[bool, ...]
+    ) -> None:
+        super().__init__(structure, program, rough=True, few=few)
         self.program, self.curvature, self.low_rank = program, curvature, has_low_rank(curvature)
 
     def _padded(self, of_x: Array) -> Array:
         return jnp.pad(of_x, [(0, 0)] * (of_x.ndim - 1) + [(0, self.program.levels)])
 
-    def guide(self, z: Array, width: Array, multipliers: Array, worth: Array, scale: Array) -> Guide:
+    def guide(self, run: Run, multipliers: Array, worth: Array, scale: Array) -> Guide:
         """The multipliers are the model's. `worth` is the change of its objective per unit of the cost."""
-        count, curvature = self.program.variables, self.curvature
+        z, width, flat, count, curvature = (
+            run.z,
+            run.width,
+            self.program.flat,
+            self.program.variables,
+            self.curvature,
+        )
+        if flat.kinks:
+            states = [kink.hedged(own) for kink, own in zip(flat.kinks.shapes, run.form.kinks, strict=True)]
+            curvature = curvature.of_alike(flat.with_model(flat.kinks.rounded(states)))
         weights, price = curvature.weigh(z[:count], multipliers, jnp.where(width > 0, width, 1)[:count])
         rows = curvature.rows(
             z[:count],
@@ -60,7 +72,7 @@ class Guided(Iterative):
         least = WEAKEST * scale / np.repeat(self.blocks, self.blocks).astype(z.dtype)
         price = jnp.fmax(jnp.where(width > 0, self._padded(price), 0) / worth, least)
         width = jnp.where(width > 0, width, jnp.finfo(z.dtype).eps)[:count]
-        return Guide(rows, width, price, partial(self._straying, rows, width, z))
+        return Guide(rows, width, price, partial(self._straying, curvature, rows, width, z))
 
     def _diagonal(self, equations: Equations) -> Array:
         return equations.guide.price
@@ -97,12 +109,12 @@ class Guided(Iterative):
         return solved._replace(curvature=solved.curvature + self._padded(own * equations.guide.width**2))
 
     def _straying(
-        self, rows: list[Rows], width: Array, z: Array, move: Array
+        self, curvature: Curvature, rows: list[Rows], width: Array, z: Array, move: Array
     ) -> Callable[[Array, Array], Array]:
         count = self.program.variables
-        if not self.curvature.in_one_block:
+        if not curvature.in_one_block:
             return lambda point, share: jnp.zeros_like(point)
-        error = self.curvature.straying(rows, z[:count], move[:count])
+        error = curvature.straying(rows, z[:count], move[:count])
         return lambda point, share: self._padded(
             error(point[:count], share)[0, 0] @ rows[0].matrix[0] * width
         )

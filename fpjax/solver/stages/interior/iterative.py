@@ -8,6 +8,7 @@ diagonal, or whole if it is banded too, as along a path.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.model.numerics import inverse_factor
+from fpjax.model.numerics import hermitian, identity_like, inverse_factor
+from fpjax.runtime.batch.batch_last import of_columns
 from fpjax.solver.stages.conjugate_gradients import Proposal, conjugate_gradients
 from fpjax.solver.stages.interior.dense import Accuracy, Equations, Operator, Solved
 from fpjax.solver.stages.interior.program import Program
@@ -59,6 +61,31 @@ class SplitJacobian(NamedTuple):
         )
 
 
+class Stiffness(NamedTuple):
+    """The curvature of the kinks, and a diagonal and rows R that stand for it as diagonal + Rᵀ·R."""
+
+    product: Operator
+    diagonal: Array
+    rows: Array
+
+
+def _signs(count: int, like: Array) -> Array:
+    return jnp.asarray(np.random.default_rng(0).choice([-1, 1], (count, like.size)), like.dtype)
+
+
+def _low_rank(product: Operator, probes: Array) -> Array:
+    """R with Rᵀ·R equal to a semidefinite matrix, from more probes than its rank; zero if that fails.
+
+    It is Nyström's approximation: see Frangella, Tropp and Udell, "Randomized Nyström preconditioning", SIAM
+    J. Matrix Anal. Appl. 44 (2023).
+    """
+    images = of_columns(product, probes.T)
+    core = hermitian(probes @ images)
+    rounding = 16 * jnp.finfo(core.dtype).eps * jnp.trace(core)
+    rows = inverse_factor(core + rounding * identity_like(core)) @ images.T
+    return jnp.where(jnp.isfinite(rows).all(), rows, 0)
+
+
 def _factor_band(band: "Band", product: Operator, dtype: Any) -> tuple[Array, Array]:
     """Block Cholesky of the matrix that `product` multiplies by: inverse pivots, and the blocks below."""
     probes = jnp.append(jax.vmap(product)(jnp.asarray(band.seeds, dtype)).ravel(), jnp.arange(2, dtype=dtype))
@@ -89,9 +116,13 @@ def _solve_band(band: "Band", factor: tuple[Array, Array], right: Array) -> Arra
 class Iterative:
     forms_matrix = False
 
-    def __init__(self, structure: "Structure", program: Program, rough: bool = False) -> None:
-        """A `rough` preconditioner is so ill-conditioned that its inverse is not exact."""
-        self.rough = rough
+    def __init__(
+        self, structure: "Structure", program: Program, rough: bool = False, few: tuple[bool, ...] = ()
+    ) -> None:
+        """A `rough` preconditioner is so ill-conditioned that its inverse is not exact. `few` marks the arrays of
+        kinks that are stiff in so few directions that it can have those in full."""
+        self.rough, self.few, self.kinks = rough, few, program.flat.kinks
+        self.has_kinks_whole = all(few)
         self.structure, self.blocks, self.bounded = structure, program.blocks, program.bounded.any(0)
         self.levels = np.arange(program.size) >= program.variables
 
@@ -105,12 +136,19 @@ class Iterative:
         rows = lax.map(one, jnp.arange(-1, count + len(structure.owners), dtype=jnp.int32))
         return rows[0], SplitJacobian(rows[1 : 1 + count], rows[1 + count :], structure)
 
-    def stiffness(self, product: Operator, z: Array) -> tuple[Operator, Array]:
-        """With its diagonal, where that is most of it. Elsewhere it has a low rank, which costs conjugate
+    def stiffness(self, product: Callable[..., Array], z: Array) -> Stiffness:
+        """The others enter with their diagonal, where that is most of it. Elsewhere they cost conjugate
         gradients a few more passes, and the probes then disagree in sign."""
-        probes = jnp.asarray(np.random.default_rng(0).choice([-1, 1], (4 * PROBES, z.size)), z.dtype)
-        each = jax.vmap(product)(probes) * probes
-        return product, jnp.where(each.mean(0) > each.std(0), each.mean(0), 0)
+        assert self.kinks
+        diagonal, rows = jnp.zeros_like(z), jnp.zeros((0, z.size), z.dtype)
+        if not all(self.few):
+            probes = _signs(4 * PROBES, z)
+            each = jax.vmap(lambda probe: product(probe, [not few for few in self.few]))(probes) * probes
+            diagonal = jnp.where(each.mean(0) > each.std(0), each.mean(0), 0)
+        if any(self.few):
+            rank = sum(kink.rank for kink in compress(self.kinks.shapes, self.few))
+            rows = _low_rank(lambda probe: product(probe, self.few), _signs(rank + PROBES, z))
+        return Stiffness(product, diagonal, rows)
 
     def _diagonal(self, equations: Equations) -> Array:
         """The norms of the Hessian's rows, in the scale that the last estimate gives.
@@ -154,7 +192,11 @@ class Iterative:
 
     def _wide(self, equations: Equations) -> tuple[Array, Array]:
         """The rows that Woodbury's identity adds, and their weights."""
-        return equations.jacobian.wide, equations.weights[self.structure.wide]
+        wide, weights = equations.jacobian.wide, equations.weights[self.structure.wide]
+        if not equations.stiff:
+            return wide, weights
+        own = equations.stiff.rows
+        return jnp.concatenate([wide, own]), jnp.pad(weights, (0, len(own)), constant_values=1)
 
     def _step(self, equations: Equations, added: Array, precondition: Operator, *task: Any) -> Proposal:
         """In the preconditioner, the diagonal `added` stands for the Hessian, or is added to it."""
@@ -199,7 +241,7 @@ class Iterative:
             loose, jnp.where(self.levels, 0.1, 1e-6) * equations.scale, 0
         )
         if equations.stiff:
-            hessian, (stiff, diagonal) = equations.hessian, equations.stiff
+            hessian, (stiff, diagonal, _) = equations.hessian, equations.stiff
             equations = equations._replace(hessian=lambda step: hessian(step) + stiff(step))
             added += 0 if whole else diagonal
         base, (wide, weights) = (

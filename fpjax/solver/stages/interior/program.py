@@ -339,14 +339,7 @@ class Program:
     def _model(self, form: Form, shifts: list[Any] | None, met: dict[int, Kink]) -> Model:
         if not (kinks := self.flat.kinks):
             return self.flat.model
-        if not form.kinks:
-            return kinks.model(_coupled)
-        kept = list(zip(form.kinks, shifts or [None] * len(form.kinks), strict=True))
-
-        def rounded(kink: Kink, own: Any) -> Array:
-            return kink.rounded(own[0]) + (0 if own[1] is None or is_inequality(kink) else own[1])
-
-        return kinks.model(rounded, kept, met)
+        return kinks.rounded(form.kinks, shifts, met) if form.kinks else kinks.model(_coupled)
 
     def _evaluate(
         self, z: Array, form: Form, share: Array | None, shifts: list[Array] | None = None

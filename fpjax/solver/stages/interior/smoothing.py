@@ -4,6 +4,7 @@ The model that the rest of the method sees has the rounded value of each kink, a
 left is a stiff spring on the kink's operand, which enters Newton's equations as the barrier of a row does.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,8 +23,8 @@ from fpjax.solver.stages.interior.run import UNEVEN, Run
 
 FIRST_RADIUS = 0.1
 """As a share of the kink's size."""
-COST = 0.3
-"""What a radius costs, as a share of μ."""
+COST, IN_VALLEYS = 0.3, 3
+"""What a radius costs, as a share of μ. The second is for steps along a curved valley, which it widens."""
 OFF_CENTRE = 10
 """A slope may miss its kink's value by so many radii, or by as much as before the step."""
 FADING = 0.5
@@ -110,7 +111,9 @@ class Springs:
         force: the gradient that moves each slope to its aim.
     """
 
-    def __init__(self, program: Program, run: Run, barrier: Barrier, rows: Array, total: Array) -> None:
+    def __init__(
+        self, program: Program, run: Run, barrier: Barrier, rows: Array, total: Array, cost: float
+    ) -> None:
         self.program, self.run, self.none = (
             program,
             run,
@@ -128,7 +131,7 @@ class Springs:
         stake = sum(
             (jnp.abs(s.worth) * s.size * (1 + room)).sum() for (_, s), room in zip(pairs, rooms, strict=True)
         )
-        share = COST * barrier.mu * sum(kink.barriers for kink in self.kinks) / jnp.fmax(stake, total)
+        share = cost * barrier.mu * sum(kink.barriers for kink in self.kinks) / jnp.fmax(stake, total)
         states = [_aimed(*pair, jnp.minimum(share, FIRST_RADIUS)) for pair in pairs]
         self.form: Form = run.form._replace(kinks=states)
         shifts = [state.radius * room - state.gap for state, room in zip(states, rooms, strict=True)]
@@ -157,9 +160,11 @@ class Springs:
         """Of the operands."""
         return [kink.v for kink in self._push(step * self.run.width, self.none)[2]]
 
-    def hessian(self, step: Array) -> Array:
+    def hessian(self, step: Array, among: Sequence[bool] | None = None) -> Array:
+        """Of all arrays of kinks, or those that are marked."""
+        trios = zip(self.parts, self.changes(step), among or [True] * len(self.parts), strict=True)
         return self._gradient(
-            [part.turn(each) for part, each in zip(self.parts, self.changes(step), strict=True)]
+            [part.turn(each) if used else jnp.zeros_like(each) for part, each, used in trios]
         )
 
     def speeds(self, changes: list[Array]) -> list[Array]:

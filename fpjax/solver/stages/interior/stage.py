@@ -112,7 +112,7 @@ class InteriorPoint(Stage):
         """An inner solve, whose verdict nobody reads, need not be `judged`. For `lean`, see `run.begin`."""
         self.judged = judged
         self.flat, self.tol, self.limit, self.program = flat, tol, limit, Program(flat)
-        self.system = systems.choose(self.program, None if flat.kinks else curvature, lean is not None)
+        self.system = systems.choose(self.program, curvature, lean is not None)
         self.may_be_endless = judged and not flat.region.sized
         self.allowed = feasibility_tolerance(tol, flat.eps)
         self._begin = jax.jit(partial(begin, self.program, lean=lean))
@@ -315,7 +315,7 @@ class InteriorPoint(Stage):
             guide = None
             if isinstance(self.system, Guided):
                 prices = self._multipliers(following, view, worth, every=True)
-                guide = self.system.guide(run.z, run.width, prices, worth, view.scale)
+                guide = self.system.guide(run, prices, worth, view.scale)
             return Step(program, self.system, following, view, barrier, guide).take(floor, outbound)
 
         state = state._replace(

@@ -15,7 +15,7 @@ from fpjax.solver.stages.interior.guided import Guide
 from fpjax.solver.stages.interior.line_search import Attempt, Landing, search
 from fpjax.solver.stages.interior.program import Program
 from fpjax.solver.stages.interior.run import UNEVEN, UNFELT, Run, limit_width
-from fpjax.solver.stages.interior.smoothing import Springs
+from fpjax.solver.stages.interior.smoothing import COST, IN_VALLEYS, Springs
 from fpjax.solver.stages.interior.systems import System
 from fpjax.solver.stages.interior.view import View, top
 
@@ -40,7 +40,9 @@ class Step:
         self.form, self.cost, self.rows = run.form, view.at.cost, view.rows
         """The merit is taken in this form, and has these parts at z."""
         if run.form.kinks:
-            self.springs = Springs(program, run, barrier, view.rows, view.total)
+            self.springs = Springs(
+                program, run, barrier, view.rows, view.total, IN_VALLEYS if guide else COST
+            )
             self.form, view = self.springs.form, view._replace(rows=view.rows + self.springs.shift)
             self.cost, rows = program.values(run.z, self.form)[:2]
             self.rows = rows / run.sizes
@@ -115,6 +117,12 @@ class Step:
             jnp.where(program.bounded.any() | bool(self.springs), self.barrier.mu, jnp.inf),
         )
 
+        if self.springs and not self.system.has_kinks_whole:
+            # A spring turns an error of that energy into one of the whole slope.
+            accuracy = (
+                accuracy[0],
+                accuracy[1] * accuracy[0] ** 2 * jnp.minimum(view.residual / FORCING[0], 1) ** 2,
+            )
         stiff = self.springs and self.system.stiffness(self.springs.hessian, run.z)
 
         def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -293,6 +301,7 @@ class Step:
             quality = (noise - rise) / (noise + length * (found.slope - length * found.bend / 2))
             tried = found._replace(length=longest * found.length, cut_short=found.cut_short & (longest > 0.5))
             radius = next_radius(self.radius, tried, share, quality)
+            plain &= ~found.cut_short
             run = run._replace(radius=jnp.where(sound, radius, 0))
         form, taken = run.form, length
         if self.springs:

@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from fpjax.solver.kinks import is_norm
 from fpjax.solver.stages.interior.dense import Dense
 from fpjax.solver.stages.interior.guided import Guided, has_low_rank
 from fpjax.solver.stages.interior.iterative import Iterative
@@ -22,9 +24,31 @@ FEW_ROWS, MOST_WIDE_ROWS = 32, 512
 System = Dense | Iterative
 
 
+def _few(program: Program) -> tuple[bool, ...]:
+    """Which arrays of kinks, from the least on, Woodbury's identity can add."""
+    assert program.flat.kinks
+    ranks = np.array([kink.rank for kink in program.flat.kinks.shapes])
+    totals = np.cumsum(np.sort(ranks))[np.argsort(np.argsort(ranks, kind="stable"))]
+    return tuple(map(bool, totals <= np.clip(program.size // 3, 2 * FEW_ROWS, MOST_WIDE_ROWS)))
+
+
+def _through_kinks(program: Program, curvature: Curvature, few: tuple[bool, ...]) -> Curvature | None:
+    """That of the model with its kinks rounded off, if it will serve better than a dense step."""
+    flat = program.flat
+    assert flat.kinks
+    if program.size <= LARGEST_DENSE and not curvature.is_curved:
+        return None
+    if not all(is_few or is_norm(kink) for kink, is_few in zip(flat.kinks.shapes, few, strict=True)):
+        return None
+    return Curvature.read(flat.with_model(flat.kinks.rounded(flat.kinks.blank())), flat.start, all(few))
+
+
 def choose(program: Program, curvature: Curvature | None, factored: bool) -> System:
     kinks = program.flat.kinks
     largest = LARGEST_FACTORED if factored and not kinks else LARGEST_DENSE
+    few = _few(program) if kinks else ()
+    if kinks and curvature:
+        curvature = _through_kinks(program, curvature, few)
     if program.size <= largest and not curvature:
         return Dense(program.rows)
     z = jax.ShapeDtypeStruct((program.size,), program.dtype)
@@ -46,13 +70,13 @@ def choose(program: Program, curvature: Curvature | None, factored: bool) -> Sys
     found = structure.analyse(rows, counts, hessian if program.exact else None, program.size)
     most = program.size // 3
     banded = found.band and found.band.holds_hessian
-    if kinks and not banded and program.size <= LARGEST_KINKED:
+    if kinks and not (banded or curvature or all(few)) and program.size <= LARGEST_KINKED:
         return Dense(program.rows)
     if curvature and not banded:
         if has_low_rank(curvature) and len(found.wide) <= max(most, FEW_ROWS):
-            return Guided(found, program, curvature)
+            return Guided(found, program, curvature, few)
         if program.rows <= min(MOST_WIDE_ROWS, max(program.size, FEW_ROWS)):
-            return Guided(structure.all_wide(program.rows, program.size), program, curvature)
+            return Guided(structure.all_wide(program.rows, program.size), program, curvature, few)
     if len(found.wide) > most or program.size <= largest:
         return Dense(program.rows)
-    return Iterative(found, program, rough=factored or bool(kinks))
+    return Iterative(found, program, rough=factored or bool(kinks), few=few)

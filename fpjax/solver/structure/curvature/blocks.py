@@ -134,8 +134,8 @@ def _of_leaf(amplitudes: Amplitudes, columns: np.ndarray, may_share: bool) -> tu
     return _part(amplitudes, columns, arranged, capacities), np.concatenate(found) != NONE
 
 
-def partition(amplitudes: Amplitudes) -> list[Part]:
-    """All of x as one block, or each of its arrays in blocks of its own."""
+def partition(amplitudes: Amplitudes, teams: bool) -> list[Part]:
+    """All of x as one block, or each of its arrays in blocks of its own, which may form `teams`."""
     layout, region = amplitudes.flat.layout, amplitudes.flat.region
     counts = [sum(each.grouping.groups for each in family) for family in amplitudes.families]
     whole = _part(amplitudes, np.arange(layout.size), lambda run: run[None, None], counts)
@@ -146,7 +146,7 @@ def partition(amplitudes: Amplitudes) -> list[Part]:
     plain = np.repeat([o.exact and o.lo is None and o.hi is None for o in outlines], region.sizes)
     leaves = np.split(np.arange(layout.size), np.cumsum(layout.sizes)[:-1])
     found = [
-        _of_leaf(amplitudes, leaf.reshape(-1, *shape), bool(plain[leaf].all()))
+        _of_leaf(amplitudes, leaf.reshape(-1, *shape), teams and bool(plain[leaf].all()))
         for leaf, shape in zip(leaves, layout.shapes, strict=True)
         if leaf.size
     ]

@@ -24,6 +24,8 @@ FEWEST_VARIABLES, MANY_VARIABLES = 12, 64
 since otherwise plain Newton steps do well."""
 WEAKEST = 1e-3
 """The least price of power for an array as a whole, as a share of the objective's scale."""
+DROPPED = 1e-6
+"""A part of an array with this share of the mean power is off."""
 MOST_PROBED = 6
 """So many arrays of x get probes of their own."""
 
@@ -49,8 +51,9 @@ class Curvature:
         return max(dependence.degrees(self.amplitudes.values, x)) > dependence.AFFINE
 
     @classmethod
-    def read(cls, flat: FlatProblem, x: Array) -> "Curvature | None":
-        """None for a model that has no amplitudes, or no need of them. x is any point of the set."""
+    def read(cls, flat: FlatProblem, x: Array, teams: bool = True) -> "Curvature | None":
+        """None for a model that has no amplitudes, or no need of them. x is any point of the set. Without
+        `teams`, each block may have a D of its own."""
         small = x.size < MANY_VARIABLES
         if x.size < FEWEST_VARIABLES or (small and not any(flat.layout.is_complex)):
             return None
@@ -69,7 +72,7 @@ class Curvature:
             return None
         if not found.have_second_derivatives(x):
             return None
-        generic, parts = lax.stop_gradient(flat.elsewhere(x)), blocks.partition(found)
+        generic, parts = lax.stop_gradient(flat.elsewhere(x)), blocks.partition(found, teams)
         places = lax.stop_gradient([blocks.places(found, part, generic) for part in parts])
         return (
             cls(found, [Blocks(found, *pair) for pair in zip(parts, places, strict=True)]) if parts else None
@@ -115,7 +118,11 @@ class Curvature:
             jnp.where(agreed | powers, jnp.maximum(own, 0.1 * mean), mean),
             self.flat.region.pooled,
         )
-        pressing = jnp.abs(pooled(found.gradient * x)) / pooled(x * x) * unit**2
+        # What a kink holds at zero is far from its limit, and has only noise for a force.
+        distance = jnp.where(
+            powers, pooled(x * x), jnp.maximum(pooled(x * x), DROPPED * averaged(pooled(x * x)))
+        )
+        pressing = jnp.abs(pooled(found.gradient * x)) / distance * unit**2
         return found.weights, jnp.fmax(bending, 0) + jnp.fmax(pressing, 0)
 
     def fixed_jacobians(self, x: Array) -> list[Array] | None:
