@@ -98,10 +98,8 @@ class Sequence:
             return False
         if self.interior is not True:
             return True
-        if not self.curvature or has_covariances(self.flat):
-            return False
-        # Steps through kinks cannot use the curvature, without which these models are slow.
-        return self.flat.layout.size > LARGEST_DENSE or self.curvature.is_curved
+        large, curved = self.flat.layout.size > LARGEST_DENSE, self.curvature and self.curvature.is_curved
+        return bool(large or curved) and not has_covariances(self.flat)
 
     def interior_point(self, progress: Progress, history: Array) -> Run:
         if self.interior is False:
@@ -140,9 +138,8 @@ class Sequence:
         """The application's own stage, or cheap steps within a set that tells the size of x."""
         if self.problem.first_stage:
             return self.problem.first_stage(self.flat, self.options)
-        most = min(
-            self.options.limit(), self._newton.gradient_steps if self._newton else self.options.limit()
-        )
+        most = self.options.limit()
+        most = self._newton.gradient_steps(most) if self._newton else most
         return Spectral.before_quasi_newton(self.flat, self.tol, most) if most or not self._newton else None
 
     @cached_property

@@ -22,7 +22,7 @@ class Proposal(NamedTuple):
 
 
 def conjugate_gradients(
-    product: Callable[[Array, Array], Array],
+    product: Callable[[Array], Array],
     precondition: Callable[[Array], Array],
     right: Array,
     limits: Callable[[Array], tuple[Array, Array]],
@@ -33,22 +33,21 @@ def conjugate_gradients(
     Without a region, the step is NaN if A shows negative curvature before the step is of any use.
 
     Args:
-        product: (v, P·v) → A·v. P·v comes by recurrence, so an A that is P plus a rest need never sum the
-            large entries of P.
+        product: v → A·v.
         precondition: v → P⁻¹·v.
         limits: from the energy right·P⁻¹·right, the energy of the residual at which to stop, and the square
             of the region's radius.
     """
 
     def one_pass(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, passes, step, residual, direction, image, before, first, (ss, sd, dd), _ = state
+        _, passes, step, residual, direction, before, first, (ss, sd, dd), _ = state
         scaled = precondition(residual)
         energy = residual @ scaled
         first, share = jnp.where(passes == 0, energy, first), energy / before
         enough, room = limits(first)
-        direction, image = scaled + share * direction, residual + share * image
+        direction = scaled + share * direction
         sd, dd = share * sd, energy + share * (share * dd)
-        pushed = product(direction, image)
+        pushed = product(direction)
         length, room = energy / (direction @ pushed), jnp.maximum(room - ss, 0)
         to_edge = jnp.where(room < jnp.inf, room / (sd + jnp.sqrt(sd**2 + dd * room)), jnp.inf)
         inside = (length > 0) & (length < to_edge)
@@ -57,10 +56,10 @@ def conjugate_gradients(
         norms = ss + length * (2 * sd + length * dd), sd + length * dd, dd
         going = inside & (energy > enough) & (passes < most_passes)
         moved = jnp.where(length == 0, step, step + length * direction), residual - length * pushed
-        return going, passes + 1, *moved, direction, image, energy, first, norms, ~inside
+        return going, passes + 1, *moved, direction, energy, first, norms, ~inside
 
     zero, one, yes = jnp.zeros_like(right), jnp.ones((), right.dtype), jnp.array(True)
-    state: Any = yes, jnp.int32(0), zero, right, zero, zero, one, one, (0 * one,) * 3, yes
+    state: Any = yes, jnp.int32(0), zero, right, zero, one, one, (0 * one,) * 3, yes
     _, _, step, residual, *_, norms, cut_short = lax.while_loop(lambda state: state[0], one_pass, state)
     return Proposal(step, right @ step, (right - residual) @ step, jnp.sqrt(norms[0]), cut_short)
 

@@ -1,18 +1,17 @@
 """The stages for smooth models, on a model with kinks: they serve until x comes to one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fpjax.model.evaluation import evaluate
-from fpjax.model.expression import Total
 from fpjax.solver.flat_problem import FlatProblem, irregular
 from fpjax.solver.kinks import Kink, Kinks, is_clip
 from fpjax.solver.loop import Progress, Stage
 from fpjax.solver.solution import CONVERGED, INFEASIBLE, NON_FINITE, RUNNING, STALLED
+from fpjax.solver.structure.lagrangian import lagrangian
 
 NEAR = 1e-4
 """The relative move of x within which a kink is near, or 30 times tol if that is more."""
@@ -22,37 +21,47 @@ CROSSINGS = 3
 """Or once they have gone to and fro across it so often."""
 
 
-def _is_near(flat: FlatProblem, kinks: Kinks, x: Array, tol: float) -> Array:
+def _survey(flat: FlatProblem, kinks: Kinks, x: Array, tol: float) -> tuple[list[Kink], list[Array]]:
+    """The kinks at x, and which of them are near."""
     probe = jnp.maximum(flat.layout.moduli(x), 1e-2 * flat.unit) * (4 * irregular(x.size, x.dtype) - 2)
     met, changes = jax.jvp(kinks.at, (x,), (probe,))
     sized = [
         kink.sized(kink.blank(), change.v, jnp.array(False))
         for kink, change in zip(met, changes, strict=True)
     ]
-    return jnp.stack(
-        [(kink.distance() < max(NEAR, 30 * tol) * state.size).any() for kink, state in sized]
-    ).any()
+    return met, [kink.distance() < max(NEAR, 30 * tol) * state.size for kink, state in sized]
 
 
-def _is_clipped(kinks: Kinks, x: Array) -> Array:
-    """Whether a term that is wanted large is at its floor."""
+def _gains(flat: FlatProblem, kinks: Kinks, progress: Progress) -> list[Array]:
+    """The rise of the Lagrangian per unit of each kink's value."""
     states = kinks.blank()
 
-    def objective(shifts: list[Array]) -> Array:
+    def value(shifts: list[Array]) -> Array:
         model = kinks.model(lambda kink, own: kink.exact() + own[1], list(zip(states, shifts, strict=True)))
-        return evaluate(Total(model(x)[0]))
+        objective, price = lagrangian(flat, progress.x, progress.multipliers, None, None, model)[0]
+        return objective - price
 
-    pairs = zip(kinks.at(x), jax.grad(objective)([state.worth for state in states]), strict=True)
-    return jnp.stack(
-        [((gain > 0) & (kink.v[..., 0] < kink.v[..., 1])).any() for kink, gain in pairs if is_clip(kink)]
-    ).any()
+    return jax.grad(value)([state.worth for state in states])
+
+
+def _counting(flat: FlatProblem, kinks: Kinks, progress: Progress) -> list[Any]:
+    """Which kinks count. One in a constraint that has slack does not, as the speed of a drone that hovers."""
+    if not flat.constraint_count:
+        return [True] * len(kinks.shapes)
+    return [gain != 0 for gain in _gains(flat, kinks, progress)]
+
+
+def _any(marks: list[Array], among: list[Any]) -> Array:
+    return jnp.stack([(mark & counts).any() for mark, counts in zip(marks, among, strict=True)]).any()
 
 
 def reopened(flat: FlatProblem, kinks: Kinks, progress: Progress, tol: float) -> Progress:
     """Running again if it has failed, or has ended where the smooth stages' verdict does not hold."""
-    status, doubtful = progress.status, _is_near(flat, kinks, progress.x, tol)
-    if kinks.has_clip:
-        doubtful |= _is_clipped(kinks, progress.x)
+    status, (met, near) = progress.status, _survey(flat, kinks, progress.x, tol)
+    doubtful = _any(near, _counting(flat, kinks, progress))
+    if kinks.has_clip:  # A term that is wanted large may be at its floor.
+        for kink, gain in zip(met, _gains(flat, kinks, progress), strict=True):
+            doubtful |= is_clip(kink) and ((gain > 0) & (kink.v[..., 0] < kink.v[..., 1])).any()
     again = (
         (status == STALLED)
         | (status == NON_FINITE)
@@ -60,6 +69,10 @@ def reopened(flat: FlatProblem, kinks: Kinks, progress: Progress, tol: float) ->
         | ((status == CONVERGED) & doubtful)
     )
     return progress._replace(status=jnp.where(again, RUNNING, status))
+
+
+def _slope(kink: Kink) -> Array:
+    return kink.centre(kink.blank().radius)
 
 
 class _Watch(NamedTuple):
@@ -79,25 +92,24 @@ class _Watched(Stage):
     def __post_init__(self) -> None:
         vars(self).update({name: getattr(self.stage, name) for name in ("name", "limit", "in_turn")})
 
-    def _sides(self, x: Array) -> list[Kink]:
-        """Each kink with its slope in the place of its operand."""
-        return [replace(kink, v=kink.centre(kink.blank().radius)) for kink in self.kinks.at(x)]
-
     def start(self, progress: Progress) -> _Watch:
-        sides = self._sides(progress.x)
-        crossings = [jnp.zeros(kink.shape, jnp.int32) for kink in sides]
-        return _Watch(self.stage.start(progress), jnp.int32(0), [kink.v for kink in sides], crossings)
+        met = self.kinks.at(progress.x)
+        crossings = [jnp.zeros(kink.shape, jnp.int32) for kink in met]
+        return _Watch(self.stage.start(progress), jnp.int32(0), list(map(_slope, met)), crossings)
 
     def step(self, progress: Progress, watch: _Watch) -> tuple[Progress, _Watch, Array]:
         progress, own, hand_over = self.stage.step(progress, watch.own)
-        near = jnp.where(_is_near(self.flat, self.kinks, progress.x, self.tol), watch.near + 1, 0)
-        sides = self._sides(progress.x)
+        met, near = _survey(self.flat, self.kinks, progress.x, self.tol)
+        slopes, counting = list(map(_slope, met)), _counting(self.flat, self.kinks, progress)
         crossings = [
-            count + (kink.pair(kink.v - last, kink.v - last) > 1)
-            for kink, last, count in zip(sides, watch.slopes, watch.crossings, strict=True)
+            count + (counts & (kink.pair(slope - last, slope - last) > 1))
+            for kink, slope, last, count, counts in zip(
+                met, slopes, watch.slopes, watch.crossings, counting, strict=True
+            )
         ]
-        hand_over |= (near >= PASSES) | (jnp.stack([count.max() for count in crossings]).max() >= CROSSINGS)
-        return progress, _Watch(own, near, [kink.v for kink in sides], crossings), hand_over
+        passes = jnp.where(_any(near, counting), watch.near + 1, 0)
+        hand_over |= (passes >= PASSES) | jnp.stack([count.max() >= CROSSINGS for count in crossings]).any()
+        return progress, _Watch(own, passes, slopes, crossings), hand_over
 
     def finish(self, progress: Progress, watch: _Watch) -> Progress:
         return self.stage.finish(progress, watch.own)

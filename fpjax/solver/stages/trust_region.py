@@ -43,7 +43,7 @@ MOST_CORRECTIONS, CLOSE = 6, 1e-3
 """A trial point is corrected until what its error costs is this share of the gain."""
 AIM = 0.01
 """The share of tol at which the stage ends, as long as each step gains a digit."""
-HIDDEN_ROUNDING = 1e5
+ROUNDING_AT_HIGH_SNR = 1e5
 """The rounding error of the merit in float64, over that of its sum. Interference at 80 dB above the noise
 gives a covariance a condition of 1e8."""
 PATIENCE = 3
@@ -80,13 +80,12 @@ class TrustRegion(Stage):
             else None
         )
 
-    @property
-    def gradient_steps(self) -> Any:
+    def gradient_steps(self, limit: int) -> int:
         """The most that come before this stage. They finish a small model that is well conditioned."""
         if not self.curvature.large:
-            return self.limit
+            return limit
         crowded = any(each.part.rows >= each.part.columns.shape[2] for each in self.curvature.parts)
-        return GRADIENT_STEPS if crowded and not can_turn(self.curvature) else 0
+        return min(GRADIENT_STEPS, limit) if crowded and not can_turn(self.curvature) else 0
 
     def start(self, progress: Progress) -> State:
         zero = jnp.zeros_like(progress.value)
@@ -124,7 +123,7 @@ class TrustRegion(Stage):
             return enough, jnp.where(held, energy, radius**2) if filters else energy + radius**2
 
         found = conjugate_gradients(
-            lambda vector, _: -chart.along(x, bend(vector)),
+            lambda vector: -chart.along(x, bend(vector)),
             lambda vector: chart.along(x, solve(vector)),
             slope,
             limits,
@@ -162,7 +161,7 @@ class TrustRegion(Stage):
         def trial(search: tuple[Any, ...]) -> tuple[Any, ...]:
             count, share = search[0], 0.3 ** search[0].astype(x.dtype)
             at = flat.evaluate(point := reached(share))
-            noise = HIDDEN_ROUNDING * at.noise if x.dtype == jnp.float64 else at.noise
+            noise = ROUNDING_AT_HIGH_SNR * at.noise if x.dtype == jnp.float64 else at.noise
             promised = share * (found.slope - share * found.bend / 2)
             # A small gain is lost in the rounding of the values, but not in that of the slopes.
             by_slopes = share * (slope + chart.along(point, at.gradient)) @ found.step / 2

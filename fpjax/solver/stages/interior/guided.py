@@ -45,7 +45,7 @@ class Guided(Iterative):
     def __init__(
         self, structure: "Structure", program: Program, curvature: Curvature, few: tuple[bool, ...]
     ) -> None:
-        super().__init__(structure, program, rough=True, few=few)
+        super().__init__(structure, program, few)
         self.program, self.curvature, self.low_rank = program, curvature, has_low_rank(curvature)
 
     def _padded(self, of_x: Array) -> Array:

@@ -116,12 +116,9 @@ def _solve_band(band: "Band", factor: tuple[Array, Array], right: Array) -> Arra
 class Iterative:
     forms_matrix = False
 
-    def __init__(
-        self, structure: "Structure", program: Program, rough: bool = False, few: tuple[bool, ...] = ()
-    ) -> None:
-        """A `rough` preconditioner is so ill-conditioned that its inverse is not exact. `few` marks the arrays of
-        kinks that are stiff in so few directions that it can have those in full."""
-        self.rough, self.few, self.kinks = rough, few, program.flat.kinks
+    def __init__(self, structure: "Structure", program: Program, few: tuple[bool, ...]) -> None:
+        """`few` marks the arrays of kinks that are stiff in so few directions that the preconditioner has them."""
+        self.few, self.kinks = few, program.flat.kinks
         self.has_kinks_whole = all(few)
         self.structure, self.blocks, self.bounded = structure, program.blocks, program.bounded.any(0)
         self.levels = np.arange(program.size) >= program.variables
@@ -198,23 +195,11 @@ class Iterative:
         own = equations.stiff.rows
         return jnp.concatenate([wide, own]), jnp.pad(weights, (0, len(own)), constant_values=1)
 
-    def _step(self, equations: Equations, added: Array, precondition: Operator, *task: Any) -> Proposal:
-        """In the preconditioner, the diagonal `added` stands for the Hessian, or is added to it."""
-        whole = self.structure.band and self.structure.band.holds_hessian
-
-        def product(vector: Array, image: Array) -> Array:
-            return image + (-added * vector if whole else equations.hessian(vector) - added * vector)
-
-        return conjugate_gradients(product, precondition, *task)
-
-    def _mended_step(
-        self, equations: Equations, precondition: Operator, *task: Any
-    ) -> tuple[Proposal, Array]:
-        """Products are taken in full, and not by way of the preconditioner. Also gives what the step leaves
-        of the equations."""
+    def _step(self, equations: Equations, precondition: Operator, *task: Any) -> tuple[Proposal, Array]:
+        """Also gives what the step leaves of the equations."""
         jacobian, right = equations.jacobian, task[0]
 
-        def product(vector: Array, _: Any = None) -> Array:
+        def product(vector: Array) -> Array:
             stiff = jacobian.pull(equations.weights * jacobian.push(vector))
             return stiff + equations.diagonal * vector + equations.hessian(vector)
 
@@ -257,10 +242,7 @@ class Iterative:
             return jnp.minimum(accuracy[0] * energy, accuracy[1]), energy + equations.radius**2
 
         precondition = partial(self.estimate, jacobian, factor)
-        task = precondition, right, limits, MOST_PASSES
-        if not self.rough:
-            return Solved(self._step(equations, added, *task), factor, curvature)
-        found, error = self._mended_step(equations, *task)
+        found, error = self._step(equations, precondition, right, limits, MOST_PASSES)
         # Along a stiff row, Woodbury's identity gives the step only to rounding, but the multiplier in full.
         loads = (factor[2] @ (solved @ error)) @ factor[2] if len(small) else error[:0]
         wide = self.structure.wide

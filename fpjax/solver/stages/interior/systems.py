@@ -79,4 +79,4 @@ def choose(program: Program, curvature: Curvature | None, factored: bool) -> Sys
             return Guided(structure.all_wide(program.rows, program.size), program, curvature, few)
     if len(found.wide) > most or program.size <= largest:
         return Dense(program.rows)
-    return Iterative(found, program, rough=factored or bool(kinks), few=few)
+    return Iterative(found, program, few)
