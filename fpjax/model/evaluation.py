@@ -45,8 +45,7 @@ class Evaluator:
         return numerics.divide(numerator, denominator)
 
     def matrix_ratio(self, ratio: MatrixRatio) -> Array:
-        whitened = numerics.whiten(ratio.denominator, ratio.sqrt_numerator)
-        return numerics.adjoint(whitened) @ whitened
+        return numerics.inverse_form(ratio.denominator, ratio.sqrt_numerator)
 
     def scaled(self, node: Scaled, value: Array) -> Array:
         return numerics.times(node.weight, value)

@@ -10,6 +10,9 @@ from jax.scipy.linalg import solve_triangular
 
 from fpjax.runtime.ir import extension
 
+SMALL_ORDER = 5
+"""Beyond this order, derivatives avoid that of a Cholesky factor, which costs as much as the factor."""
+
 
 def as_inexact(value: Any) -> Array:
     """The value as a floating or complex array. A Python number stays weakly typed."""
@@ -121,8 +124,43 @@ def solve_positive(positive: Array, right: Array) -> Array:
     """positive⁻¹·right for positive definite matrices; NaN for others."""
     if positive.shape[-1] == 1:
         return right * divide(jnp.ones(positive.shape, jnp.real(positive).dtype), jnp.real(positive))
-    factor = jnp.linalg.cholesky(positive)
+    return _by_factor(jnp.linalg.cholesky(positive), right)
+
+
+def inverse_form(positive: Array, right: Array) -> Array:
+    """rightᴴ·positive⁻¹·right for positive definite matrices; NaN for others."""
+    if positive.shape[-1] <= SMALL_ORDER:
+        return _whitened_gram(positive, right)
+    return _inverse_form(hermitian(positive), right)
+
+
+def _whitened_gram(positive: Array, right: Array) -> Array:
+    whitened = whiten(positive, right)
+    return adjoint(whitened) @ whitened
+
+
+_inverse_form = jax.custom_jvp(_whitened_gram)
+
+
+@_inverse_form.defjvp
+def _inverse_form_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    solved = _solved(*primals)
+    return _inverse_form(*primals), hermitian(adjoint(solved) @ (2 * tangents[1] - tangents[0] @ solved))
+
+
+def _by_factor(factor: Array, right: Array) -> Array:
     return solve_triangular(adjoint(factor), solve_triangular(factor, right, lower=True), lower=False)
+
+
+@jax.custom_jvp
+def _solved(positive: Array, right: Array) -> Array:
+    return _by_factor(jnp.linalg.cholesky(positive), right)
+
+
+@_solved.defjvp
+def _solved_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    solved = _solved(*primals)
+    return solved, _by_factor(jnp.linalg.cholesky(primals[0]), tangents[1] - tangents[0] @ solved)
 
 
 def inverse_factor(positive: Array) -> Array:

@@ -115,7 +115,7 @@ def test_conjugate_gradients_solve_or_end_on_the_edge(least, radius):
     basis, right, metric = np.linalg.qr(rng.normal(size=(9, 9)))[0], rng.normal(size=9), rng.uniform(1, 3, 9)
     matrix = basis * np.linspace(least, 2, 9) @ basis.T
     found = conjugate_gradients(
-        lambda v, _: matrix @ v,
+        lambda v: matrix @ v,
         lambda v: v / metric,
         jnp.asarray(right),
         lambda e: (1e-24 * e, radius**2),
