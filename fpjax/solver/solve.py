@@ -20,6 +20,7 @@ def solve(problem: Problem, x0: Any, dtype: Any, options: Options, starts: Start
 
     def reduced(problem: Problem, x0: Any, starts: Starts) -> Solution:
         if options.gap is None:
+            problem = reductions.with_extremes_stated(problem, x0, dtype)
             return reductions.turning(local, dtype, problem, x0, starts)
         global_search.check_sets(problem.over)
         return global_search.prove(problem, local(problem, x0, starts), dtype, options)

@@ -41,7 +41,9 @@ def _checked(run: Run, kink: Kink, change: Kink, state: State) -> tuple[Kink, St
     if is_inequality(kink):
         return kink, state
     size = jnp.fmax(state.size, jnp.where(state.size > 0, jnp.minimum(faded, MISSED * state.size), faded))
-    radius = jnp.where(first, FIRST_RADIUS * run.schedule.mu * size * (state.size.size / kink.barriers), state.radius)
+    radius = jnp.where(
+        first, FIRST_RADIUS * run.schedule.mu * size * (state.size.size / kink.barriers), state.radius
+    )
     centre, wanted = kink.centre(radius), kink.admissible(state.wanted)
     sound = ~first & (state.worth >= 0) & jnp.isfinite(kink.pair(wanted, wanted))
     wanted = jnp.where(kink.each(sound), wanted, centre)
@@ -132,7 +134,10 @@ class Springs:
             (jnp.abs(s.worth) * s.size * (1 + room)).sum() for (_, s), room in zip(pairs, rooms, strict=True)
         )
         share = cost * barrier.mu * sum(kink.barriers for kink in self.kinks) / jnp.fmax(stake, total)
-        states = [_aimed(*pair, jnp.minimum(share, FIRST_RADIUS / (1 + room))) for pair, room in zip(pairs, rooms, strict=True)]
+        states = [
+            _aimed(*pair, jnp.minimum(share, FIRST_RADIUS / (1 + room)))
+            for pair, room in zip(pairs, rooms, strict=True)
+        ]
         self.form: Form = run.form._replace(kinks=states)
         shifts = [state.radius * room - state.gap for state, room in zip(states, rooms, strict=True)]
         _, shift, moved = self._push(jnp.zeros_like(run.z), shifts)
