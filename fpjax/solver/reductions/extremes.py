@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 
 from fpjax.model.expression import Expression, Plain, Smallest, as_expression
-from fpjax.model.functions import log
 from fpjax.model.layout import Layout
 from fpjax.runtime.ir import graph
 from fpjax.runtime.ir.snapshot import Unreadable
@@ -23,7 +22,6 @@ from fpjax.solver.problem import Problem, constraints_of
 LARGE = 100
 """Real variables."""
 _PASSES: dict[str, Callable[..., Expression]] = {
-    "log": log,
     "div": operator.truediv,
     **{name: getattr(operator, name) for name in ("add", "sub", "neg", "mul")},
 }
@@ -46,7 +44,7 @@ def _plain(number: int, sign: int = 1) -> Term:
 
 
 def _extreme(traced: graph.Graph, makers: dict[int, graph.Step], number: int) -> Term | None:
-    """None unless the variable is such an extreme, or a sum, a multiple or the logarithm of one."""
+    """None unless the variable is such an extreme, or a sum or a multiple of one."""
     step = makers.get(number)
     if not step or traced.types[number].ndim or traced.types[number].dtype.kind != "f":
         return None

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 WIDEST_BAND = 64
 SMALLEST_BLOCK = 16
@@ -36,10 +35,15 @@ class Structure(NamedTuple):
 def _band(pattern: Any, holds_hessian: bool) -> Band | None:
     count = pattern.shape[0]
     pattern = sparse.csr_array(pattern + pattern.T)
+    widest = min(WIDEST_BAND, count // 8)
+    if np.diff(pattern.indptr).max() > 2 * widest + 1:
+        return None
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # It takes a while to import.
+
     order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
     position, entries = np.argsort(order), pattern.tocoo()
     half = int(np.abs(position[entries.row] - position[entries.col]).max(initial=0))
-    if half > min(WIDEST_BAND, count // 8):
+    if half > widest:
         return None
     size, probes = max(half, SMALLEST_BLOCK), 2 * half + 1
     block, below, row, column = np.ogrid[: -(-count // size), :2, :size, :size]
