@@ -1,6 +1,9 @@
+import time
+
 import jax
 import pytest
 
+from fpjax import _lazy
 from fpjax.runtime import backends
 from fpjax.runtime.batch import dispatch
 
@@ -21,6 +24,16 @@ def patch_runtime(monkeypatch):
 def use_backend(patch_runtime):
     """Lays all later work out for a given back end. JAX still runs it on the CPU."""
     return lambda backend: patch_runtime(backends, "choose", lambda target: backend)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """Turns the cache on, and gives the folder of its entries."""
+    monkeypatch.setenv("FPJAX_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(_lazy, "IMPORTED", time.time())
+    jax.config.update("jax_enable_compilation_cache", True)
+    yield tmp_path / "compiled"
+    jax.config.update("jax_enable_compilation_cache", False)
 
 
 @pytest.fixture

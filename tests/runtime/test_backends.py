@@ -94,7 +94,7 @@ def test_each_documented_operation_and_its_gradient_run_in_the_kernel(kind, monk
     assert_in_kernel(lambda: solve(1.0))
     verdicts, fits = [], Kernel.fits
     monkeypatch.setattr(Kernel, "fits", lambda *both: verdicts.append(fits(*both)) or verdicts[-1])
-    assert lowered(jax.grad(solve), 1.0).count("custom_call @fpjax_") == len(verdicts) >= 3
+    assert lowered(jax.grad(solve), 1.0).count("custom_call @fpjax_") == len(verdicts) == 2
 
 
 POWER = {"noise": 0.1, "p_max": 1.0}

@@ -25,16 +25,6 @@ from fpjax.solver.problem import Options
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """Turns the cache on, and gives the folder of its entries."""
-    monkeypatch.setenv("FPJAX_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(_lazy, "IMPORTED", time.time())
-    jax.config.update("jax_enable_compilation_cache", True)
-    yield tmp_path / "compiled"
-    jax.config.update("jax_enable_compilation_cache", False)
-
-
 def bump(x, c):
     return fp.ratio(x, x * x + c)
 

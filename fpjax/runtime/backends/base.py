@@ -27,6 +27,8 @@ class Backend(ABC):
     name: str
     serial: bool
     """Whether it is a processor's cores, each of which does best to take one job with branches at a time."""
+    has_kernel = False
+    """Whether `kernel` makes one function of the work, which the processor's cores run."""
     in_kernel = False
     """Whether the work that is being traced is already part of a kernel."""
     has_vectors = True

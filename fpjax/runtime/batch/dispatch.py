@@ -12,11 +12,21 @@ from jax import lax
 
 from fpjax.runtime import backends, progress, resources
 from fpjax.runtime.backends import gpu
-from fpjax.runtime.batch import batched_loop, each_draw, legs, on_device, over_draws, sharded
+from fpjax.runtime.batch import (
+    batched_loop,
+    derived,
+    each_draw,
+    legs,
+    on_device,
+    over_draws,
+    sharded,
+    whole_call,
+)
 from fpjax.runtime.batch.compiled import Program, debugging
 from fpjax.runtime.batch.kept import Kept
 from fpjax.runtime.batch.pieces import Batch, placement
-from fpjax.runtime.ir.extension import in_spread_vmap, target_of
+from fpjax.runtime.ir import digest
+from fpjax.runtime.ir.extension import in_spread_vmap, on_a_mesh, target_of
 from fpjax.runtime.ir.tracing import full_precision, is_traced, without_collections
 
 UNCHECKED_BYTES = 2**24
@@ -48,9 +58,10 @@ class _Work:
 
         self.function, self.mapped, self.keep = function, mapped, keep
         self._solve, self._one_draw = solve, jax.jit(solve)
-        self.transformed = jax.jit(lambda *arrays: _vmapped(solve, mapped, *map(_opaque, arrays)))
+        self.transformed = jax.jit(self._transformed)
         self.staged = jax.jit(self._staged)
         self._programs: dict[Any, Program] = {}
+        self._functions: dict[Any, derived.Function | None] = {}
         self._lock = threading.Lock()
 
     def draw_types(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
@@ -85,6 +96,24 @@ class _Work:
                 except _HoldsTracer:
                     return None
         return self._programs[key]
+
+    def _whole(self, arrays: Sequence[Any]) -> derived.Function | None:
+        """One draw's function, if it is worth keeping as one operation and nothing else has a part in it."""
+        if not self.keep or jax.config.jax_disable_jit or on_a_mesh(arrays):  # type: ignore[attr-defined]
+            return None
+        types, backend = self.draw_types(arrays), backends.choose(target_of())
+        if not backend.has_kernel:
+            return None
+        if (key := (digest.of_settings(), types)) not in self._functions:
+            name = digest.of(self.function, types)
+            self._functions[key] = derived.of_solve(Kept(name), partial(self.trace, types)) if name else None
+        return self._functions[key]
+
+    def _transformed(self, *arrays: Any) -> Any:
+        arrays = tuple(map(_opaque, arrays))
+        if function := self._whole(arrays):
+            return whole_call.run(function, arrays, self.mapped)
+        return _vmapped(self._solve, self.mapped, *arrays)
 
     @without_collections()
     def traced(self, arrays: Sequence[Any]) -> Any:

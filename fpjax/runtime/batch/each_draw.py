@@ -20,6 +20,8 @@ from fpjax.runtime.ir import tracing
 from fpjax.runtime.ir.extension import as_type
 from fpjax.runtime.ir.program import is_smooth
 
+NAME = "each_draw"
+
 
 def call(function: Callable[[Array], Any], vector: Array) -> Any:
     """`function(vector)`, which cannot be differentiated.
@@ -104,7 +106,7 @@ def _with_axis(
     return [result.reshape(shape + result.shape[1:]) for result in results]
 
 
-run = backends.operation("each_draw", _types, _work, _with_axis)
+run = backends.operation(NAME, _types, _work, _with_axis)
 """(*arrays, jaxpr=one draw's, mapped=which arrays have the draws on a first axis) → the results.
 
 With `sharing=True`, a `vmap` over the last array alone goes inside the draw.

@@ -34,12 +34,15 @@ def solver(plan: Plan, constants: list[Array], kernel: bool) -> Solver:
     return solve
 
 
+def _if_waiting(work: Callable[..., tuple[Array, Array]], *rows: Array) -> tuple[Array, Array]:
+    return lax.cond(records.waiting(rows[0]).any(), work, lambda *rows: rows, *rows)
+
+
 def _each(count: Any, work: Callable[..., tuple[Array, Array]], *tables: Array) -> tuple[Array, Array]:
     """The tables after `work(index, records, history)` on each row in which a job is waiting."""
 
     def advance(index: Array, tables: Any) -> Any:
-        rows = tuple(take(table, index) for table in tables)
-        rows = lax.cond(records.waiting(rows[0]).any(), partial(work, index), lambda *rows: rows, *rows)
+        rows = _if_waiting(partial(work, index), *(take(table, index) for table in tables))
         return tuple(put(table, row, index, 0) for table, row in zip(tables, rows, strict=True))
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), advance, tables)
@@ -50,7 +53,10 @@ def run(plan: Plan, jobs: Jobs, kernel: bool, *tables: Array) -> tuple[Array, Ar
     once."""
     if jobs.capacity == 1:
         constants = [c[0] if own else c for c, own in zip(jobs.constants, jobs.own, strict=True)]
-        return solver(plan, constants, kernel)(*(table[0] for table in tables))
+        rows = tuple(table[0] for table in tables)
+        if kernel and plan.seldom:  # Even to start and finish would show beside a light loop.
+            return _if_waiting(lambda *rows: solver(plan, constants, kernel)(*rows), *rows)
+        return solver(plan, constants, kernel)(*rows)
     alike = jobs.alike
 
     def group(index: Array, *rows: Array) -> tuple[Array, Array]:

@@ -28,11 +28,14 @@ class Kept:
         """Work that is done under other settings than at first would not be what the name says."""
         return f"{self._name} {what}" if self._name and digest.of_settings() == self._settings else None
 
-    def value(self, what: str, make: Callable[[], Value]) -> Value:
-        """`make()`, or what it gave before."""
+    def value(
+        self, what: str, make: Callable[[], Value], usable: Callable[[Value], bool] = lambda _: True
+    ) -> Value:
+        """`make()`, or what it gave before if that is still usable."""
         if (entry := self._entry(what)) and (saved := disk_cache.read(entry)):
             with contextlib.suppress(Exception):  # It names a class that this process cannot find.
-                return pickle.loads(saved)
+                if usable(value := pickle.loads(saved)):
+                    return value
         value = make()
         if entry:
             with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):

@@ -1,6 +1,6 @@
 """Operations of our own among JAX's, and calls to machine code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
@@ -54,6 +54,12 @@ def in_spread_vmap() -> bool:
     return bool(getattr(get_axis_env(), "explicit_mesh_axis_names", None))
 
 
+def on_a_mesh(arrays: Sequence[Any]) -> bool:
+    """Whether the caller has set a mesh of devices, or one of these arrays lies on one."""
+    meshes = jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)
+    return not all(mesh.empty for mesh in meshes)
+
+
 def off_the_mesh() -> AbstractContextManager[Any]:
     """A context in which a trace is not tied to the explicit mesh that the caller may have set."""
     explicit = jax.sharding.get_abstract_mesh().explicit_axes
@@ -65,6 +71,17 @@ def traced_alone(function: Callable[..., Any], like: list[Any]) -> tuple[Any, An
     types = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, like)]
     with off_the_mesh():
         return jax.make_jaxpr(function, return_shape=True)(*types)
+
+
+def lower_by(primitive: Any, work: Callable[..., list[Any]]) -> None:
+    """XLA is to compile `work(target, *operands, **parameters)` for it."""
+
+    def lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+        return mlir.lower_fun(partial(work, _target(context, platform)))(context, *operands, **params)
+
+    mlir.register_lowering(primitive, partial(lower, "accelerator"))
+    for platform in ("cpu", "cuda"):
+        mlir.register_lowering(primitive, partial(lower, platform), platform=platform)
 
 
 def define(
@@ -87,18 +104,13 @@ def define(
     )
     primitive.def_effectful_abstract_eval(types)
 
-    def lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
-        return mlir.lower_fun(partial(work, _target(context, platform)))(context, *operands, **params)
-
     def batch(operands: Any, axes: Any, **params: Any) -> tuple[list[Any], list[int]]:
         pairs = zip(operands, axes, strict=True)
         moved = [each if axis is None else jnp.moveaxis(each, axis, 0) for each, axis in pairs]
         results = with_axis(moved, [axis is not None for axis in axes], **params)
         return results, [0] * len(results)
 
-    mlir.register_lowering(primitive, partial(lower, "accelerator"))
-    for platform in ("cpu", "cuda"):
-        mlir.register_lowering(primitive, partial(lower, platform), platform=platform)
+    lower_by(primitive, work)
     batching.primitive_batchers[primitive] = batch
     return primitive.bind
 

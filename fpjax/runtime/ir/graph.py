@@ -15,6 +15,9 @@ from jax.extend import core, source_info_util
 from fpjax.runtime.ir import control
 from fpjax.runtime.ir.primitives import TRAITS, Trait
 
+STAND_IN = "stand_in"
+"""The operation of `transformable.py`."""
+
 
 class Operation:
     """One of JAX's primitives with its parameters. Call it on operands for the list of its results."""
@@ -154,6 +157,8 @@ class Graph:
                 outputs = operands
             elif values_only and operation.is_void:
                 outputs = [self._fix(each, np.zeros(each.shape, each.dtype)) for each in operation.out_types]
+            elif operation.name == STAND_IN:
+                outputs = self._add(operation.params["call"].jaxpr, operands)
             elif Trait.CALL in operation.traits and opens(operation):
                 outputs = self._add(operation.held[0], operands, (numbers, *outer))
             else:

@@ -23,6 +23,7 @@ class Kernel(XlaOnCpu):
     """What does not fit runs in XLA."""
 
     name = "the CPU kernel"
+    has_kernel = True
     keeps: bool = False
 
     def keeping(self) -> Backend:

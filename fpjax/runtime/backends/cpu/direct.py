@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from fpjax.runtime import interrupts
@@ -57,7 +58,7 @@ class Direct(NamedTuple):
     writes: list[tuple[tuple[int, ...], np.dtype]]
 
     @classmethod
-    def of(cls, jaxpr: Any) -> "Direct | None":
+    def read(cls, jaxpr: Any) -> "Direct | None":
         """None unless the program does nothing but call one kernel."""
         program = graph.read(jaxpr, graph.WHOLE)
         if [step.operation.name for step in program.steps] != [extension.FOREIGN]:
@@ -65,11 +66,22 @@ class Direct(NamedTuple):
         operation, inputs, outputs = program.steps[0]
         if list(outputs[:-1]) != program.outputs or not set(inputs) <= set(program.inputs):
             return None
+        reads = [(program.inputs.index(number), program.types[number].dtype) for number in inputs]
+        return cls(operation.params["handler"], reads, [(t.shape, t.dtype) for t in operation.out_types])
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Direct | None":
+        """The same, and None too on a processor for which kernels have no such entry."""
+        if not (found := cls.read(jaxpr)):
+            return None
         from fpjax.runtime.backends.cpu import machine
 
-        reads = [(program.inputs.index(number), program.types[number].dtype) for number in inputs]
-        found = cls(operation.params["handler"], reads, [(t.shape, t.dtype) for t in operation.out_types])
         return found if machine.direct_entries.get(found.name) else None
+
+    def among_operations(self, arguments: Sequence[Any]) -> list[Any]:
+        """The program's outputs, as one of JAX's operations. It must be called under `jit`."""
+        types = [jax.ShapeDtypeStruct(*each) for each in self.writes]
+        return extension.call_foreign(self.name, [arguments[place] for place, _ in self.reads], types)[:-1]
 
     def __call__(self, arguments: Sequence[Any], outputs: Sequence[np.ndarray]) -> None:
         """The outputs must be contiguous, and as `writes` says."""
