@@ -26,6 +26,8 @@ _FOLDED: dict[str, Any] = COMPARISONS | {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "max": np.maximum, "min": np.minimum,
     "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "convert": lambda value: value,
 }  # fmt: skip
+LARGEST_FOLDED = 2**11
+"""Indices and masks of up to so many elements are worked out while compiling."""
 _orders = itertools.count()
 _open: ContextVar[tuple["Block", ...]] = ContextVar("open", default=())
 _in_given_order: ContextVar[bool] = ContextVar("in_given_order", default=False)
@@ -118,6 +120,15 @@ class View:
     def literal(self) -> Any:
         """The one value of all elements, if it is known now."""
         return self.node.detail if self.node.kind == "constant" and not self.node.shape else None
+
+    @property
+    def known(self) -> np.ndarray | None:
+        """Its elements, if they are known now and are few enough to work on."""
+        node = self.node
+        if node.kind != "constant" or node.detail is None or self.shift or not 0 < self.size <= LARGEST_FOLDED:
+            return None
+        size, data = node.dtype.itemsize, np.ascontiguousarray(node.detail)
+        return np.ndarray(self.shape, node.dtype, data, self.offset * size, [each * size for each in self.strides])
 
     @property
     def is_whole(self) -> bool:
@@ -265,6 +276,16 @@ def _simplified(name: str, views: list[View], dtype: np.dtype) -> View | None:
     return None
 
 
+def _folded(name: str, views: list[View], dtype: np.dtype) -> View | None:
+    """The result, if it comes from known integers and booleans alone."""
+    if not (name in _FOLDED or name == "select") or any(view.dtype.kind == "f" for view in views):
+        return None
+    values = [view.known for view in views]
+    if any(each is None for each in values):
+        return None
+    return constant(_FOLDED.get(name, np.where)(*values), dtype)
+
+
 def apply(name: str, *operands: Any, dtype: Any = None) -> View:
     """An operation of `instructions`, element by element. Numbers take the type of the other operands."""
     given = [each for each in operands if isinstance(each, View)]
@@ -286,6 +307,8 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
         axes.sort(key=lambda axis: -max(abs(view.strides[axis]) for view in full))
     if axes != list(range(len(shape))):
         views = [view.picked(axes) for view in views]
+    if views[0].node.kind == "constant" and (folded := _folded(name, views, dtype)):
+        return folded.spread(shape, axes)
     if axes and name != "lookup":
         deepest = max([view.depth for view in views])
         views = [view.packed() if view.strides[-1] > 1 and view.depth < deepest else view for view in views]
@@ -303,6 +326,12 @@ def lookup(origin: View, distance: View) -> View:
         return origin
     if not any(distance.strides):
         return origin.shifted(distance.picked([]))
+    if (known := distance.known) is not None:  # A diagonal, for one, is evenly spaced.
+        first = int(known.flat[0])
+        steps = [int(np.diff(known, axis=axis).flat[0]) if n > 1 else 0 for axis, n in enumerate(known.shape)]
+        if (known == first + np.tensordot(steps, np.indices(known.shape), 1)).all():
+            strides = [own + step for own, step in zip(origin.strides, steps, strict=True)]
+            return origin.laid(origin.shape, strides, first).compacted()
     return apply("lookup", origin, distance, dtype=origin.dtype)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from jax.lax import GatherScatterMode
 
 from fpjax.runtime.backends.kernel import arrays
@@ -73,6 +74,8 @@ def dynamic_update_slice(x: View, part: View, *starts: View, **_: Any) -> View:
 
 
 def concatenate(*parts: View, dimension: int, **_: Any) -> View:
+    if parts[0].dtype.kind != "f" and all(part.known is not None for part in parts):
+        return constant(np.concatenate([part.known for part in parts], dimension), parts[0].dtype)
     shape = [*parts[0].shape]
     shape[dimension] = sum(part.shape[dimension] for part in parts)
     whole, done = blank(shape, parts[0].dtype), 0
