@@ -150,7 +150,7 @@ def _checked(launch, operands):
             origins |= {name: (k, name, None) for k, name in enumerate(parameters)}
         elif made := re.match(r"(\S+) = (?:alloca|private constant) \[?(?:(\d+) x )?(\w+)", line):
             sizes[made[1]], origins[made[1]] = int(made[2] or 1) * _BYTES[made[3]], (None, made[1], 0)
-        elif moved := re.fullmatch(r"(\S+) = getelementptr i8, ptr (\S+), i64 (\S+)", line):
+        elif moved := re.fullmatch(r"(\S+) = getelementptr [^,]+, ptr (\S+), i64 (\S+)", line):
             parameter, array, offset = origins[moved[2]]
             offset = None if offset is None or moved[3].startswith("%") else offset + int(moved[3])
             origins[moved[1]] = parameter, moved[1] if moved[1] in arrays else array, offset

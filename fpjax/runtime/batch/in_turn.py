@@ -15,7 +15,7 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]
 
 def solver(plan: Plan, constants: list[Array], kernel: bool) -> Solver:
     """(record, history) → the same after the loop, for jobs with these constants."""
-    step: Any = partial(plan.step, constants)
+    step: Any = partial(plan.step.unopened if kernel else plan.step, constants)
     if kernel and plan.light:
         step = sparse_products.skipping_zeros(plan.step, constants) or step
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fpjax.runtime.backends.base import Backend
-from fpjax.runtime.ir import graph, tracing
+from fpjax.runtime.ir import extension, graph, tracing
 
 take = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 put = partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
@@ -32,6 +32,10 @@ class Piece:
 
     def __call__(self, constants: Sequence[Any], own: Sequence[Any]) -> list[Any]:
         return tracing.call(self.closed, *self.arguments(constants, own))
+
+    def unopened(self, constants: Sequence[Any], own: Sequence[Any]) -> list[Any]:
+        """The same as one operation, which is quicker to trace, but cannot be mapped."""
+        return extension.call_unopened(self.closed, *self.arguments(constants, own))
 
 
 @dataclass(frozen=True)

@@ -139,6 +139,11 @@ def call_foreign(
     )
 
 
+def call_unopened(closed: Any, *arguments: Any) -> list[Any]:
+    """The results of a closed jaxpr, without going through its steps. It cannot be transformed."""
+    return _unopened.bind(*arguments, jaxpr=closed)
+
+
 def start_lapack() -> None:
     """JAX links XLA to LAPACK when it compiles a factorisation, but not when it loads a compiled one."""
     linalg.initialize_lapack()
@@ -163,6 +168,10 @@ def _lower_foreign(context: Any, *operands: Any, handler: str, types: Any, setti
     return jax.ffi.ffi_lowering(handler, api_version=1, extra_attributes=typed)(context, *operands)
 
 
+_unopened = core.Primitive("unopened_call")
+_unopened.multiple_results = True
+_unopened.def_abstract_eval(lambda *_, jaxpr: jaxpr.out_avals)
+lower_by(_unopened, lambda _, *operands, jaxpr: core.jaxpr_as_fun(jaxpr)(*operands))
 _foreign = core.Primitive(FOREIGN)
 _foreign.multiple_results = True
 _foreign.def_abstract_eval(lambda *_, types, **__: types)

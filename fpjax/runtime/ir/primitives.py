@@ -69,7 +69,7 @@ _GROUPS = {
     "triangular_solve": _T.PRODUCT | _T.ACCUMULATES | _T.FACTORISATION,
     "cholesky eig eigh geqrf lu qr svd": _T.ACCUMULATES | _T.FACTORISATION,
     "while": _T.ACCUMULATES,
-    "call closed_call eval_jaxpr jit": _T.CALL,
+    "call closed_call eval_jaxpr jit unopened_call": _T.CALL,
     "checkpoint custom_jvp_call custom_vjp_call remat2": _T.CALL | _T.OWN_RULE,
 }
 TRAITS = {name: traits for names, traits in _GROUPS.items() for name in names.split()}

@@ -110,7 +110,7 @@ def _object_code(text: str, machine: Any) -> bytes:
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        with _without_strength_reduction() if text.count(" = phi ") > MANY_LOOPS else nullcontext():
+        with _without_strength_reduction() if text.count(".top:") > MANY_LOOPS else nullcontext():
             return machine.emit_object(module)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,7 +73,7 @@ class Node:
 
     @property
     def whole(self) -> "View":
-        return View(self, self.shape, row_major(self.shape))
+        return View(self, self.shape, _row_major(self.shape))
 
 
 def row_major(shape: Sequence[int]) -> tuple[int, ...]:
@@ -125,19 +125,26 @@ class View:
     def known(self) -> np.ndarray | None:
         """Its elements, if they are known now and are few enough to work on."""
         node = self.node
-        if node.kind != "constant" or node.detail is None or self.shift or not 0 < self.size <= LARGEST_FOLDED:
+        if (
+            node.kind != "constant"
+            or node.detail is None
+            or self.shift
+            or not 0 < self.size <= LARGEST_FOLDED
+        ):
             return None
         size, data = node.dtype.itemsize, np.ascontiguousarray(node.detail)
-        return np.ndarray(self.shape, node.dtype, data, self.offset * size, [each * size for each in self.strides])
+        return np.ndarray(
+            self.shape, node.dtype, data, self.offset * size, [each * size for each in self.strides]
+        )
 
     @property
     def is_whole(self) -> bool:
         """Whether it is all of its node, in order."""
-        return self.size == math.prod(self.node.shape) and self.strides == row_major(self.shape)
+        return self.strides == _row_major(self.shape) and math.prod(self.shape) == math.prod(self.node.shape)
 
     @property
     def depth(self) -> int:
-        return max(self.node.block.depth, self.shift.depth if self.shift else 0)
+        return max(self.node.block.depth, self.shift.depth) if self.shift else self.node.block.depth
 
     @property
     def is_invariant(self) -> bool:
@@ -145,7 +152,7 @@ class View:
         return _open.get()[-1].repeats and self.depth < _open.get()[-1].depth
 
     def laid(self, shape: Sequence[int], strides: Sequence[int], offset: int = 0) -> "View":
-        strides = tuple(stride * (size > 1) for size, stride in zip(shape, strides, strict=True))
+        strides = tuple([stride * (size > 1) for size, stride in zip(shape, strides, strict=True)])
         return View(self.node, tuple(shape), strides, self.offset + offset, self.shift)
 
     def picked(self, axes: Sequence[int]) -> "View":
@@ -231,11 +238,13 @@ def in_given_order() -> Iterator[None]:
 def _node(
     kind: str, dtype: np.dtype, shape: tuple[int, ...], operands: tuple[View, ...], detail: Any
 ) -> Node:
-    blocks, key = _open.get(), (kind, dtype, shape, operands, detail)
+    # Plain tuples hash and compare without a call of Python's.
+    views = [(view.node, view.shape, view.strides, view.offset, view.shift) for view in operands]
+    blocks, key = _open.get(), (kind, dtype, shape, detail, *views)
     depth = max([view.depth for view in operands])
     for block in blocks[depth:]:
-        if key in block.made:
-            return block.made[key]
+        if found := block.made.get(key):
+            return found
         depth = depth if block.repeats else block.depth  # Work never leaves a branch.
     node = blocks[depth].made[key] = Node(kind, dtype, shape, blocks[depth], operands, detail)
     return node
@@ -248,12 +257,12 @@ def constant(values: Any, dtype: Any) -> View:
         return Node("constant", dtype, (), root).whole
     values = np.asarray(values).astype(dtype)
     shape, data = values.shape, values.tobytes()
-    if data == data[: dtype.itemsize] * values.size:
-        values = values.flat[0] if values.size else dtype.type(0)
-    key = dtype, values.shape, values.tobytes()
-    if key not in root.made:
-        root.made[key] = Node("constant", dtype, values.shape, root, detail=values)
-    return root.made[key].whole.spread(shape)
+    if uniform := data == data[: dtype.itemsize] * values.size:
+        data = data[: dtype.itemsize] or bytes(dtype.itemsize)
+    if not (node := root.made.get(key := (dtype, () if uniform else shape, data))):
+        detail = np.frombuffer(data, dtype)[0] if uniform else values
+        node = root.made[key] = Node("constant", dtype, detail.shape, root, detail=detail)
+    return View(node, shape, (0,) * len(shape)) if uniform else node.whole
 
 
 def iota(shape: Sequence[int], axis: int, dtype: Any = INDEX, step: int = 1) -> View:
@@ -289,18 +298,17 @@ def _folded(name: str, views: list[View], dtype: np.dtype) -> View | None:
 def apply(name: str, *operands: Any, dtype: Any = None) -> View:
     """An operation of `instructions`, element by element. Numbers take the type of the other operands."""
     given = [each for each in operands if isinstance(each, View)]
-    shapes = {view.shape for view in given}
-    shape = (
-        given[0].shape
-        if len(shapes) == 1
-        else max((v.shape for v in given), key=lambda s: (len(s), math.prod(s)))
-    )
-    own = given[-1].dtype
-    views = [(each if isinstance(each, View) else constant(each, own)).spread(shape) for each in operands]
+    shape, own = given[0].shape, given[-1].node.dtype
+    if len(given) == len(operands) and len({view.shape for view in given}) == 1:
+        views = given
+    else:
+        shape = max((view.shape for view in given), key=lambda each: (len(each), math.prod(each)))
+        views = [(each if isinstance(each, View) else constant(each, own)).spread(shape) for each in operands]
     dtype = BOOL if name in COMPARISONS else own if dtype is None else np.dtype(dtype)
     if simple := _simplified(name, views, dtype):
         return simple
-    axes = [axis for axis in range(len(shape)) if any(view.strides[axis] for view in views)]
+    varying = map(any, zip(*[view.strides for view in views], strict=True))
+    axes = list(itertools.compress(range(len(shape)), varying))
     if len(axes) > 1 and not _in_given_order.get():  # The order that the operands have in memory.
         full = [view for view in views if all(view.strides[axis] for axis in axes)]
         full = [max(full, key=lambda view: (view.depth, view.dtype.itemsize))] if full else views
@@ -309,7 +317,7 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
         views = [view.picked(axes) for view in views]
     if views[0].node.kind == "constant" and (folded := _folded(name, views, dtype)):
         return folded.spread(shape, axes)
-    if axes and name != "lookup":
+    if axes and name != "lookup" and max([view.strides[-1] for view in views]) > 1:
         deepest = max([view.depth for view in views])
         views = [view.packed() if view.strides[-1] > 1 and view.depth < deepest else view for view in views]
     return _node("map", dtype, views[0].shape, tuple(views), name).whole.spread(shape, axes)
@@ -335,6 +343,7 @@ def lookup(origin: View, distance: View) -> View:
     return apply("lookup", origin, distance, dtype=origin.dtype)
 
 
+@cache
 def neutral(name: str, dtype: np.dtype) -> Any:
     """The result of a reduction over nothing."""
     if name in ("max", "min"):

@@ -5,8 +5,9 @@ import re
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -43,21 +44,35 @@ def stored(dtype: np.dtype) -> np.dtype:
     return _BYTE if dtype == BOOL else dtype
 
 
-class Value(NamedTuple):
-    name: str
-    dtype: Any = None
-    width: int = 1
-    depth: int = 0
-    """How many of a nest's loops it depends on."""
+class Value:
+    """Two are equal only if they are the same object. `depth` is how many of a nest's loops it depends on."""
+
+    __slots__ = "depth", "dtype", "name", "text", "width"
+
+    def __init__(self, name: str, dtype: Any = None, width: int = 1, depth: int = 0) -> None:
+        self.name, self.dtype, self.width, self.depth = name, dtype, width, depth
+        self.text = f"{type_of(dtype, width)} {name}"
 
     def __str__(self) -> str:
-        return f"{type_of(self.dtype, self.width)} {self.name}"
+        return self.text
+
+
+@dataclass(slots=True)
+class Running:
+    """A value that loops carry from pass to pass."""
+
+    value: Value
 
 
 def literal(number: Any, dtype: np.dtype, width: int = 1) -> Value:
     """None stands for any number."""
     number = 0 if number is None else number
-    text = f"0x{struct.pack('>d', number).hex()}" if dtype.kind == "f" else str(int(number))
+    return _literal(struct.pack(">d", number) if dtype.kind == "f" else int(number), dtype, width)
+
+
+@lru_cache(maxsize=4096)
+def _literal(number: bytes | int, dtype: np.dtype, width: int) -> Value:
+    text = f"0x{number.hex()}" if isinstance(number, bytes) else str(number)
     return Value(text if width == 1 else f"splat ({type_of(dtype)} {text})", dtype, width)
 
 
@@ -102,12 +117,6 @@ class Code:
         self.entry.append(f"{pointer.name} = alloca {type_of(dtype, width)}")
         return pointer
 
-    def read(self, variable: Value, dtype: np.dtype, width: int) -> Value:
-        """What a variable holds at this point."""
-        found = Value(f"%{self.label()}", dtype, width, len(self.lines) - 1)
-        self.write(f"{found.name} = load {type_of(dtype, width)}, {variable}")
-        return found
-
     def data(self, values: np.ndarray) -> Value:
         pointer, text = Value(f"@{self.label()}"), values.tobytes().hex("\\")
         self.outside[f'{pointer.name} = private constant [{values.nbytes} x i8] c"\\{text}", align 64'] = None
@@ -123,17 +132,25 @@ class Code:
         self.outside["\n".join([head, *inner.entry, *inner.lines[0], "ret void\n}"])] = None
 
     @contextmanager
-    def loop(self, stop: int, step: int) -> Iterator[Value]:
+    def loop(self, stop: int, step: int, carried: Sequence[Running] = ()) -> Iterator[Value]:
         """Over the multiples of `step` below `stop`, which is one of them."""
-        name = self.label()
+        name, depth, first = self.label(), len(self.lines), [each.value for each in carried]
         self.lines.append([])
         self._known.append({})
-        yield Value(f"%{name}", INDEX, 1, len(self.lines) - 1)
+        for index, each in enumerate(carried):
+            each.value = Value(f"%{name}.{index}", each.value.dtype, each.value.width, depth)
+        yield Value(f"%{name}", INDEX, 1, depth)
         self._known.pop()
-        body = self.lines.pop()
-        self.lines[-1] += [
-            f"br label %{name}.in\n{name}.in:\nbr label %{name}.top\n{name}.top:",
-            f"%{name} = phi i64 [0, %{name}.in], [%{name}.next, %{name}.end]",
+        body, lines = self.lines.pop(), self.lines[-1]
+        lines.append(f"br label %{name}.in\n{name}.in:\nbr label %{name}.top\n{name}.top:")
+        lines.append(f"%{name} = phi i64 [0, %{name}.in], [%{name}.next, %{name}.end]")
+        for index, (each, start) in enumerate(zip(carried, first, strict=True)):
+            last, kind = each.value, type_of(start.dtype, start.width)
+            lines.append(
+                f"%{name}.{index} = phi {kind} [{start.name}, %{name}.in], [{last.name}, %{name}.end]"
+            )
+            each.value = Value(last.name, last.dtype, last.width, depth - 1)
+        lines += [
             *body,
             f"br label %{name}.end\n{name}.end:\n%{name}.next = add nuw nsw i64 %{name}, {step}",
             f"%{name}.more = icmp ne i64 %{name}.next, {stop}",
@@ -145,18 +162,21 @@ class Code:
         if not (index and size):
             return pointer
         if not isinstance(index, Value):
-            return self.value(None, 1, f"getelementptr i8, {pointer}, i64 {index * size}", pointer)
-        distance = self.apply("mul", INDEX, index, literal(size, INDEX))
-        return self.value(None, 1, f"getelementptr i8, {pointer}, {distance}", pointer, distance)
+            return self.value(None, 1, f"getelementptr i8, {pointer.text}, i64 {index * size}", pointer)
+        if size < 0:
+            index = self.apply("sub", INDEX, literal(0, INDEX), index)
+        text = f"getelementptr [{abs(size)} x i8], {pointer.text}, {index.text}"
+        return self.value(None, 1, text, pointer, index)
 
     def load(self, pointer: Value, dtype: np.dtype, width: int) -> Value:
-        text = f"load {type_of(stored(dtype), width)}, {pointer}, align {dtype.itemsize}"
-        found = self.value(stored(dtype), width, text, pointer)
-        return self.apply("ne", BOOL, found, literal(0, _BYTE, width)) if dtype == BOOL else found
+        if dtype.kind == "b":
+            return self.apply("ne", BOOL, self.load(pointer, _BYTE, width), literal(0, _BYTE, width))
+        text = f"load {type_of(dtype, width)}, {pointer.text}, align {dtype.itemsize}"
+        return self.value(dtype, width, text, pointer)
 
     def store(self, pointer: Value, value: Value) -> None:
-        value = self._convert(value, stored(value.dtype))
-        self.write(f"store {value}, {pointer}, align {value.dtype.itemsize}")
+        value = self._convert(value, _BYTE) if value.dtype.kind == "b" else value
+        self.write(f"store {value.text}, {pointer.text}, align {value.dtype.itemsize}")
 
     def element(self, vector: Value, lane: int) -> Value:
         if vector.width == 1:
@@ -167,9 +187,11 @@ class Code:
         if len(elements) == 1:
             return elements[0]
         whole = Value("poison", elements[0].dtype, len(elements))
-        alike = len(set(elements)) == 1
+        alike = len({each.name for each in elements}) == 1
         for lane, each in enumerate(elements[:1] if alike else elements):
-            whole = self.value(*whole[1:3], f"insertelement {whole}, {each}, i32 {lane}", whole, each)
+            whole = self.value(
+                whole.dtype, whole.width, f"insertelement {whole}, {each}, i32 {lane}", whole, each
+            )
         return self.shuffle(whole, whole, [0] * len(elements)) if alike else whole
 
     def shuffle(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
@@ -199,7 +221,7 @@ class Code:
         self.write(f"call void @{routine}({', '.join(map(str, pointers))})")
 
     def intrinsic(self, name: str, width: int, *arguments: Value) -> Value:
-        dtype, given = arguments[0][1:3]
+        dtype, given = arguments[0].dtype, arguments[0].width
         scalar = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else type_of(dtype)
         return self.call(f"llvm.{name}.{f'v{given}' * (given > 1)}{scalar}", dtype, width, *arguments)
 
@@ -207,7 +229,7 @@ class Code:
         """Not to booleans; and from floats to integers only what is in range."""
         old = value.dtype
         if type_of(old) == type_of(dtype):
-            return value._replace(dtype=dtype)
+            return value if old == dtype else Value(value.name, dtype, value.width, value.depth)
         wider = old == BOOL or dtype.itemsize > old.itemsize
         if old.kind == "f":
             name = ("fpext" if wider else "fptrunc", "fptosi", "fptoui")[_KIND[dtype.kind]]
@@ -225,7 +247,7 @@ class Code:
             return self.apply("select", dtype, self.apply(test, BOOL, one, other), one, other)
 
         if dtype.kind != "f":
-            return beyond(first, second)
+            return self.intrinsic(f"{'s' if dtype.kind == 'i' else 'u'}{name}", width, first, second)
         first, second = (first, second) if second.name.startswith("%") else (second, first)
         if not (first.name.startswith("%") or re.search("0x8000000000000000|0x[7f]ff8", first.name)):
             # A literal other than −0 and NaN. A tie at zero then goes to it for `max`, and away for `min`.
@@ -242,14 +264,24 @@ class Code:
             found = self.apply("xor", bits, found, signs)
         return self.apply("bitcast", dtype, found)
 
+    def ordered(self, value: Value, dtype: np.dtype) -> Value:
+        """From floats to integers of this type in the order −NaN, −∞, …, −0, 0, …, ∞, NaN; or back."""
+        kind = dtype if dtype.kind == "i" else value.dtype
+        bits = self.apply("bitcast", kind, value) if dtype.kind == "i" else value
+        signs = self.apply("ashr", kind, bits, literal(8 * kind.itemsize - 1, kind, bits.width))
+        bits = self.apply("xor", kind, bits, self.apply("lshr", kind, signs, literal(1, kind, bits.width)))
+        return bits if dtype.kind == "i" else self.apply("bitcast", dtype, bits)
+
     def apply(self, name: str, dtype: np.dtype, *operands: Value) -> Value:
         """An operation whose result has this type. What is not named here is one of LLVM's intrinsics."""
         first, width = operands[0], operands[0].width
         if name in _BINARY:
-            text = f"{_BINARY[name][_KIND[first.dtype.kind]]} {first}, {operands[1].name}"
+            text = f"{_BINARY[name][_KIND[first.dtype.kind]]} {first.text}, {operands[1].name}"
             return self.value(BOOL if name in COMPARISONS else dtype, width, text, *operands)
         if name in ("select", "fneg"):
-            return self.value(dtype, width, f"{name} {', '.join(map(str, operands))}", *operands)
+            return self.value(
+                dtype, width, f"{name} {', '.join([each.text for each in operands])}", *operands
+            )
         if name in ("convert", "copy"):
             return self._convert(first, dtype)
         if name == "bitcast":

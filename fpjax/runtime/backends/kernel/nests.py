@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpjax.runtime.backends.kernel.arrays import BOOL, Node, View, neutral
-from fpjax.runtime.backends.kernel.instructions import Code, Value, literal
+from fpjax.runtime.backends.kernel.instructions import Code, Running, Value, literal
 
 VECTOR_BYTES = 64
 """LLVM splits a vector for a processor with narrower ones, so sums have the same order everywhere."""
@@ -35,7 +35,7 @@ class _Point(NamedTuple):
     """A position in the space: for each loop so far an axis, a variable or None, and a number to add."""
 
     indices: tuple[tuple[int, Value | None, int], ...]
-    totals: dict[Node, list[Value]]
+    totals: dict[Node, list[Running]]
     width: int = 1
     way: int = 0
     """Which of a node's totals it adds to."""
@@ -57,6 +57,23 @@ def _share(count: int, most: int) -> int:
     return -(-count // -(-count // most))
 
 
+def _total_type(node: Node) -> np.dtype:
+    """Floats compete as integers in the same order. One instruction then compares them, where NaN and the
+    signs of zero would take several."""
+    competes = node.dtype.kind == "f" and node.detail[0] in ("max", "min")
+    return np.dtype(f"i{node.dtype.itemsize}") if competes else node.dtype
+
+
+def _is_largest_size(node: Node) -> bool:
+    """The bits of absolute values are in order as they are, with NaN last."""
+    operand = node.operands[0].node
+    return node.detail[0] == "max" and operand.kind == "map" and operand.detail == "fabs"
+
+
+def _neutral(node: Node, width: int) -> Value:
+    return literal(neutral(node.detail[0], _total_type(node)), _total_type(node), width)
+
+
 class Nest:
     """The nodes, which read `sources` and each other. Those in `targets` are written there."""
 
@@ -74,7 +91,10 @@ class Nest:
         self.loops = sorted(loops, key=lambda loop: loop[0] in self.reduced)
         self.kept = sum(axis not in self.reduced for axis, _ in loops)
 
-        widest = max(view.dtype.itemsize for node in nodes for view in (node.whole, *node.operands))
+        dtypes = {node.dtype for node in nodes}.union(
+            [view.node.dtype for node in nodes for view in node.operands]
+        )
+        widest = max([dtype.itemsize for dtype in dtypes])
         self.lanes = max(1, min(length, self.vector_bytes // max(widest, 4)))
         scattered = loops and any(place.strides[self.inner] not in (0, 1) for place in places)
         if scattered and all(node.detail == "copy" for node in nodes):
@@ -110,21 +130,19 @@ class Nest:
 
     def _descend(self, level: int, points: list[_Point]) -> None:
         """The loops from this level on, for all the points in each pass."""
-        code, sums = self.code, [(p, node) for p in points for node in self.sums if level == self.kept]
+        sums = [(point, node) for point in points for node in self.sums] if level == self.kept else []
         for point, node in sums:
             ways = range(self.steps[self.inner] // self.lanes if self.across else 1)
-            point.totals[node] = [code.variable(node.dtype, self._total_width(point)) for _ in ways]
-            for variable in point.totals[node]:
-                code.write(f"store {self._neutral(node, self._total_width(point))}, {variable}")
+            point.totals[node] = [Running(_neutral(node, self._total_width(point))) for _ in ways]
         if level < len(self.loops):
             self._loop(level, points)
         else:
             for point in points:
                 self._body(point)
         for point, node in sums:
-            totals = [code.read(each, node.dtype, self._total_width(point)) for each in point.totals[node]]
-            total = reduce(partial(code.apply, node.detail[0], node.dtype), totals)
-            self._store(node, self._across(node, total) if self.across else total, point)
+            totals = [each.value for each in point.totals[node]]
+            total = reduce(partial(self.code.apply, node.detail[0], totals[0].dtype), totals)
+            self._store(node, self._result(node, self._across(node, total) if self.across else total), point)
 
     def _total_width(self, point: _Point) -> int:
         return self.lanes if self.across else point.width
@@ -144,36 +162,37 @@ class Nest:
         def advance(variable: Value | None, first: int, size: int) -> None:
             further = []
             for point, at in product(points, range(0, size, lanes)):
-                point = point._replace(
-                    indices=(*point.indices, (axis, variable, first + at)), totals={**point.totals}
-                )
+                indices, (width, way) = (*point.indices, (axis, variable, first + at)), point[2:]
                 if axis == self.inner:
-                    point = point._replace(width=min(lanes, size - at), way=at // lanes * self.across)
-                further.append(point)
+                    width, way = min(lanes, size - at), at // lanes * self.across
+                further.append(_Point(indices, {**point.totals}, width, way))
             self._descend(level + 1, further)
 
         if stop == step or self._written_out(level, len(points) * stop):
             for first in range(0, stop, step):
                 advance(None, first, step)
         else:
-            with self.code.loop(stop, step) as variable:
+            totals = {id(each): each for point in points for ways in point.totals.values() for each in ways}
+            with self.code.loop(stop, step, list(totals.values())) as variable:
                 advance(variable, 0, step)
         if stop < length:
             advance(None, stop, length - stop)
 
     def _pointers(self, place: Place, dtype: np.dtype, point: _Point, width: int) -> list[Value]:
         """One for each lane, or one in all if the elements lie side by side."""
-        pointer, offset = place.pointer, 0
+        (pointer, strides), offset, further, size = place, 0, self.code.further, dtype.itemsize
         for axis, variable, number in point.indices:
-            pointer = self.code.further(pointer, variable or 0, place.strides[axis] * dtype.itemsize)
-            offset += number * place.strides[axis]
-        stride = 1 if width == 1 else place.strides[self.inner]
-        lanes = range(1 if stride == 1 else width)
-        return [self.code.further(pointer, offset + lane * stride, dtype.itemsize) for lane in lanes]
+            pointer = further(pointer, variable, strides[axis] * size) if variable else pointer
+            offset += number * strides[axis]
+        if width == 1 or (stride := strides[self.inner]) == 1:
+            return [further(pointer, offset, size)]
+        return [further(pointer, offset + lane * stride, size) for lane in range(width if stride else 1)]
 
     def _fetch(self, place: Place, dtype: np.dtype, point: _Point, width: int) -> Value:
-        pointers = self._pointers(place, dtype, point, width)
-        return self.code.vector([self.code.load(each, dtype, width // len(pointers)) for each in pointers])
+        code, pointers = self.code, self._pointers(place, dtype, point, width)
+        if width == 1 or place.strides[self.inner] == 1:
+            return code.load(pointers[0], dtype, width)
+        return code.vector([code.load(each, dtype, 1) for each in pointers] * (width // len(pointers)))
 
     def _store(self, node: Node, value: Value, point: _Point) -> None:
         pointers = self._pointers(self.targets[node], node.dtype, point, value.width)
@@ -183,19 +202,20 @@ class Nest:
     def _body(self, point: _Point) -> None:
         """Everything is read before anything is written, so a node may take the place of an operand."""
         code, width = self.code, point.width
-        values: dict[Node, Value] = {}
+        values, fetched = dict[Node, Value](), dict[View, Value]()
 
         def operand(view: View) -> Value:
-            if view in self.sources:
-                return self._fetch(self.sources[view], view.dtype, point, width)
-            return values.get(view.node) or literal(view.literal, view.dtype, width)
+            if found := values.get(view.node) or fetched.get(view):
+                return found
+            if place := self.sources.get(view):
+                return fetched.setdefault(view, self._fetch(place, view.dtype, point, width))
+            return literal(view.literal, view.dtype, width)
 
         for node in self.nodes:
             if node.kind == "reduce":
-                variable = point.totals[node][point.way]
-                total = code.read(variable, node.dtype, self._total_width(point))
-                term = self._padded(node, operand(node.operands[0]), total.width)
-                code.write(f"store {code.apply(node.detail[0], node.dtype, term, total)}, {variable}")
+                total = point.totals[node][point.way]
+                term = self._padded(node, self._term(node, operand(node.operands[0])), total.value.width)
+                total.value = code.apply(node.detail[0], term.dtype, term, total.value)
             elif node.detail == "lookup":
                 values[node] = self._lookup(node, operand(node.operands[1]), point)
             else:
@@ -214,21 +234,39 @@ class Nest:
         pointers = [code.further(pointers[lane], code.element(distances, lane), size) for lane in lanes]
         return code.vector([code.load(pointer, node.dtype, 1) for pointer in pointers])
 
-    def _neutral(self, node: Node, width: int) -> Value:
-        return literal(neutral(node.detail[0], node.dtype), node.dtype, width)
+    def _term(self, node: Node, value: Value) -> Value:
+        """What an element adds to a total. A NaN must win a maximum or a minimum."""
+        code, kind = self.code, _total_type(node)
+        if kind == node.dtype:
+            return value
+        if _is_largest_size(node):
+            return code.apply("bitcast", kind, value)
+        winner = literal(getattr(np.iinfo(kind), node.detail[0]), kind, value.width)
+        return code.apply(
+            "select", kind, code.apply("ne", BOOL, value, value), winner, code.ordered(value, kind)
+        )
+
+    def _result(self, node: Node, total: Value) -> Value:
+        if total.dtype == node.dtype:
+            return total
+        if _is_largest_size(node):
+            return self.code.apply("bitcast", node.dtype, total)
+        return self.code.ordered(total, node.dtype)
 
     def _padded(self, node: Node, value: Value, width: int) -> Value:
         if value.width == width:
             return value
         lanes = [min(lane, value.width) for lane in range(width)]
-        return self.code.shuffle(value, self._neutral(node, value.width), lanes)
+        return self.code.shuffle(value, _neutral(node, value.width), lanes)
 
     def _across(self, node: Node, total: Value) -> Value:
-        """The reduction of a vector's own lanes, by halves."""
-        if node.dtype == BOOL and total.width > 1:
-            return self.code.intrinsic(f"vector.reduce.{node.detail[0]}", 1, total)
+        """The reduction of a vector's own lanes. Floats go by halves, in one order everywhere."""
+        name, kind = node.detail[0], total.dtype.kind
+        if kind != "f" and total.width > 1:
+            sign = {"i": "s", "u": "u"}[kind] if name in ("max", "min") else ""
+            return self.code.intrinsic(f"vector.reduce.{sign}{name}", 1, total)
         total = self._padded(node, total, 1 << (total.width - 1).bit_length())
         while half := total.width // 2:
             halves = (self.code.shuffle(total, total, range(first, first + half)) for first in (0, half))
-            total = self.code.apply(node.detail[0], node.dtype, *halves)
+            total = self.code.apply(name, node.dtype, *halves)
         return total

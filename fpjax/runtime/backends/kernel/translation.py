@@ -113,9 +113,9 @@ def _real_type(dtype: Any) -> np.dtype:
 
 
 def _constant(values: Any, dtype: Any) -> Parts:
-    values = np.asarray(values)
-    parts = (values.real, values.imag) if dtype.kind == "c" else (values,)
-    return tuple(constant(part, _real_type(dtype)) for part in parts)
+    if dtype.kind != "c":
+        return (constant(values, dtype),)
+    return constant(np.real(values), _real_type(dtype)), constant(np.imag(values), _real_type(dtype))
 
 
 def _blank(aval: Any) -> Parts:
@@ -123,10 +123,12 @@ def _blank(aval: Any) -> Parts:
 
 
 def _convert(x: Parts, dtype: Any) -> Parts:
+    if len(x) == 1 and x[0].dtype == dtype:
+        return x
     if dtype.kind == "b" and len(x) == 2:
         return (convert(x[0], dtype) | convert(x[1], dtype),)
     parts = tuple(convert(part, _real_type(dtype)) for part in x)
-    return (*parts, arithmetic.like(parts[0], 0))[: 1 + (dtype.kind == "c")]
+    return (*parts, arithmetic.like(parts[0], 0))[:2] if dtype.kind == "c" else parts[:1]
 
 
 def _dot(operation: Operation, *sides: Parts) -> list[Parts]:
@@ -315,8 +317,12 @@ def _translate(step: Step, inputs: list[Parts]) -> list[Parts]:
         raise UnknownOperation(name)
     if name in ("mul", "pow"):  # Their operands may be of other types than the result.
         inputs = [_convert(parts, result.dtype) for parts in inputs]
-    inputs = [tuple(part.spread(result.shape) for part in parts) for parts in inputs]
-    if name not in LINEAR and _is_complex(operation):
+    shape = result.shape
+    inputs = [
+        parts if parts[0].shape == shape else tuple([part.spread(shape) for part in parts])
+        for parts in inputs
+    ]
+    if name not in LINEAR and (result.dtype.kind == "c" or 2 in map(len, inputs)):
         return [COMPLEX[name](*inputs)]
     return [tuple(map(REAL[name], *inputs))]
 
