@@ -12,6 +12,9 @@ from runtime.kernel_programs import LARGE, PROGRAMS, random_matrices, random_pro
 from scipy.special import gammaln
 
 from fpjax.runtime.backends.cpu import Kernel, routines
+from fpjax.runtime.backends.cpu.calling import DIALECT
+from fpjax.runtime.backends.kernel import translation
+from fpjax.runtime.backends.kernel.schedule import Schedule
 from fpjax.runtime.ir import graph, threefry
 
 RNG = np.random.default_rng(1)
@@ -342,3 +345,49 @@ def test_repeated_loops_share_their_code_unless_they_differ(monkeypatch):
     monkeypatch.setattr(routines.Code, "function", lambda *given: made.append(1) or function(*given))
     assert_same(program, LARGE[:20, :20] / 20, LARGE[0, :20], floor=100)
     assert 1 <= len(made) <= 3
+
+
+@pytest.mark.parametrize(("dtype", "length"), [("f8", 3), ("f8", 70), ("f4", 19)])
+def test_extremes_keep_nan_of_either_sign_and_tell_the_zeros_apart(dtype, length):
+    pairs = np.array([*itertools.product([np.nan, -np.nan, np.inf, -np.inf, 0.0, -0.0, 2.0, -3.0], repeat=2)])
+    rows = np.repeat(pairs[:, :1], length, 1).astype(dtype)
+    rows[np.arange(len(rows)), RNG.integers(length, size=len(rows))] = pairs[:, 1]
+
+    def program(rows, columns):
+        sides = (rows, 1), (columns, 0)
+        return [[m.max(axis), m.min(axis), abs(m).max(axis), abs(m).min(axis)] for m, axis in sides]
+
+    def key(number):
+        return number, np.copysign(1, number)
+
+    expected = [
+        [np.nan if np.isnan(pair).any() else extreme(pair, key=key) for pair in each]
+        for each in (pairs, abs(pairs))
+        for extreme in (max, min)
+    ]
+    for found in np.array(in_kernel(program, rows, rows.T.copy())):
+        np.testing.assert_array_equal(found, expected)
+        assert (np.signbit(found) == np.signbit(expected))[~np.isnan(found)].all()
+
+
+def test_constant_indices_are_worked_out_and_even_ones_need_no_lookup():
+    def even(m):
+        rows = jnp.arange(6)
+        return jnp.diagonal(m, 1), m[rows[::-1], rows], m[2 * rows[:3]], m.T[rows[:, None] * 0 + 2, rows]
+
+    def uneven(m):
+        rows = jnp.arange(6)
+        return (
+            m[rows * rows % 7, rows],
+            m.at[3 * rows - 2].get(mode="fill"),
+            m[jnp.append(rows, 0)],
+            m * jnp.eye(7),
+        )
+
+    def has_lookup(program):
+        root = translation.translate(graph.trace(program, matrix)[0], DIALECT)
+        return any(node.detail == "lookup" for step in Schedule(root).steps(root) for node in step.nodes)
+
+    matrix = RNG.normal(size=(7, 7))
+    assert_same(lambda m: (even(m), uneven(m)), matrix)
+    assert has_lookup(uneven) and not has_lookup(even)
