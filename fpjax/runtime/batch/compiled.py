@@ -16,7 +16,7 @@ from fpjax.runtime.backends.executables import Executable
 from fpjax.runtime.batch import batched_loop, legs
 from fpjax.runtime.batch.kept import Kept
 from fpjax.runtime.batch.over_draws import Part
-from fpjax.runtime.ir.tracing import without_collections
+from fpjax.runtime.ir.tracing import unhindered
 
 Tracer = Callable[[batched_loop.Wanted | None], Any]
 """(which loops to trace, or None for all) → one draw's function, as `jax.jit(...).trace(...)` gives it."""
@@ -59,18 +59,18 @@ class Leg:
             self.outline: Outline = program.kept.value(f"outline {position}", lambda: self._traced[1])
 
     @cached_property
+    @unhindered
     def _traced(self) -> tuple[Part, Outline]:
         program, mapped = self.program, self.program.mapped
-        with without_collections():
-            if self.position == legs.FIRST:
-                traced = program.trace(lambda number, seldom: not seldom)
-                traced = program.trace(None) if traced.jaxpr.effects else traced
-            else:
-                wanted = program.first.outline.route.to_trace(self.position)
-                traced = program.trace(lambda number, seldom: number in wanted)
-            part, route = legs.cut(traced.jaxpr, mapped, self.position)
-            loops = part.loops
-            filling = max((batched_loop.draws_to_fill(self.backend, loop) for loop in loops), default=1)
+        if self.position == legs.FIRST:
+            traced = program.trace(lambda number, seldom: not seldom)
+            traced = program.trace(None) if traced.jaxpr.effects else traced
+        else:
+            wanted = program.first.outline.route.to_trace(self.position)
+            traced = program.trace(lambda number, seldom: number in wanted)
+        part, route = legs.cut(traced.jaxpr, mapped, self.position)
+        loops = part.loops
+        filling = max((batched_loop.draws_to_fill(self.backend, loop) for loop in loops), default=1)
         leaves, treedef = jax.tree.flatten(traced.out_info)
         own = [number for number, each in zip(part.inputs, part.mapped, strict=True) if each]
         numbers = max(1, sum(part.graph.types[number].size for number in (*own, *part.outputs)))
@@ -95,15 +95,15 @@ class Leg:
             loop: list(islice(left, len(types))) for loop, types in (self.outline.route.gives or {}).items()
         }
 
+    @unhindered
     def _compile(self, example: Sequence[Any]) -> Executable:
         part = self._traced[0]
 
         def solve(count: Any, *arrays: Any) -> Any:
             return part(self.backend, arrays, count)
 
-        with without_collections():
-            options = self.backend.compiler_options(bool(part.loops))
-            return Executable.compile(jax.jit(solve, compiler_options=options).trace(*example))
+        options = self.backend.compiler_options(bool(part.loops))
+        return Executable.compile(jax.jit(solve, compiler_options=options).trace(*example))
 
     def ready(
         self, rows: int, places: tuple[Any, ...], example: Callable[[], Sequence[Any]]

@@ -107,8 +107,9 @@ class Function:
         wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
         @cache
+        @tracing.unhindered
         def traced() -> tuple[Any, Outline]:
-            with jax.enable_x64(wide), tracing.without_collections():
+            with jax.enable_x64(wide):
                 jaxpr, note = trace()
                 return jaxpr, _outline(jaxpr, note)
 

@@ -27,7 +27,7 @@ from fpjax.runtime.batch.kept import Kept
 from fpjax.runtime.batch.pieces import Batch, placement
 from fpjax.runtime.ir import digest
 from fpjax.runtime.ir.extension import in_spread_vmap, on_a_mesh, target_of
-from fpjax.runtime.ir.tracing import full_precision, is_traced, without_collections
+from fpjax.runtime.ir.tracing import full_precision, is_traced, unhindered
 
 UNCHECKED_BYTES = 2**24
 """Results this small are not worth a look at the free memory."""
@@ -52,8 +52,9 @@ class _Work:
     """One function over one layout of draws."""
 
     def __init__(self, function: Callable[..., Any], mapped: tuple[bool, ...], keep: bool = True) -> None:
+        @unhindered
         def solve(*arrays: Any) -> Any:
-            with full_precision(), without_collections():
+            with full_precision():
                 return function(*arrays)
 
         self.function, self.mapped, self.keep = function, mapped, keep
@@ -115,7 +116,7 @@ class _Work:
             return whole_call.run(function, arrays, self.mapped)
         return _vmapped(self._solve, self.mapped, *arrays)
 
-    @without_collections()
+    @unhindered
     def traced(self, arrays: Sequence[Any]) -> Any:
         """For arrays that the caller may be mapping or differentiating."""
         if in_spread_vmap():

@@ -71,7 +71,7 @@ class WholeCall(transformable.Transformable):
         return jax.vmap(one, axes, results, axis_size=self.count)(*operands)
 
     @cached_property
-    @tracing.without_collections()
+    @tracing.unhindered
     def jaxpr(self) -> Any:  # type: ignore[override]
         return jax.make_jaxpr(self._in_steps)(*self._in_types)
 
@@ -142,19 +142,19 @@ class WholeCall(transformable.Transformable):
 
         return list(jax.linear_transpose(linear, unknown)(list(seeds.values()))[0].values())
 
+    @tracing.unhindered
     def lowered(self, target: Target, *operands: Any) -> list[Any]:
         backend = backends.choose(target)
         if self.count == 0 or not backend.has_kernel:
             return self._in_steps(*operands)
         traced = cache(partial(self._in_a_kernel, backend))
         name = f"{self.function} {self.given} {self.wanted} {sorted(self.mapped)} {self.count} {backend}"
-        with tracing.without_collections():
-            kernel = self.function.kept.value(
-                name, lambda: traced() and Direct.read(traced()), lambda kept: not kept or restore(kept.name)
-            )
-            if kernel:
-                return kernel.among_operations(operands)
-            return tracing.call(traced(), *operands) if traced() else self._in_steps(*operands)
+        kernel = self.function.kept.value(
+            name, lambda: traced() and Direct.read(traced()), lambda kept: not kept or restore(kept.name)
+        )
+        if kernel:
+            return kernel.among_operations(operands)
+        return tracing.call(traced(), *operands) if traced() else self._in_steps(*operands)
 
     def _in_a_kernel(self, backend: Backend) -> Any:
         """A closed jaxpr, or None if some step does not fit."""

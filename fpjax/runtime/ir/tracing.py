@@ -4,13 +4,20 @@ import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import partial, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax._src.core import trace_ctx
 from jax._src.interpreters.batching import BatchTrace, BatchTracer
 from jax.core import Tracer
 from jax.extend import core
+
+STACK_WORDS = 2**15
+"""Room for about 1,500 of Python's frames."""
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 
 
 def is_traced(tree: Any) -> bool:
@@ -43,16 +50,32 @@ def full_precision() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def without_collections() -> Iterator[None]:
-    """Tracing makes many objects that live on, and collecting garbage among them is a quarter of its time."""
-    if paused := gc.isenabled():
-        gc.disable()
-    try:
-        yield
-    finally:
-        if paused:
-            gc.enable()
+def _in_a_large_frame(work: Callable[[], Any]) -> Any:
+    return work()
+
+
+_in_a_large_frame.__code__ = _in_a_large_frame.__code__.replace(co_stacksize=STACK_WORDS)
+
+
+def unhindered(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """The function without two costs of CPython's, which together are a third of the time to trace.
+
+    Tracing makes many objects that live on, so garbage is not collected meanwhile. And it calls deeply, while
+    CPython keeps frames in small blocks that it gets from the system and gives back whenever a call crosses
+    the end of one. For a large frame it gets a block twice that size, whose rest then holds all the others.
+    """
+
+    @wraps(function)
+    def wrapped(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        if paused := gc.isenabled():
+            gc.disable()
+        try:
+            return _in_a_large_frame(partial(function, *arguments, **keywords))
+        finally:
+            if paused:
+                gc.enable()
+
+    return wrapped
 
 
 def call(closed: Any, *arguments: Any) -> list[Any]:

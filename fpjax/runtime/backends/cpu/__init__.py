@@ -15,7 +15,7 @@ from fpjax.runtime.backends.cpu.calling import DIALECT, Unusable, call_compiled
 from fpjax.runtime.backends.kernel import inside, translation
 from fpjax.runtime.backends.xla import XlaOnCpu
 from fpjax.runtime.ir.graph import Operation
-from fpjax.runtime.ir.tracing import without_collections
+from fpjax.runtime.ir.tracing import unhindered
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ class Kernel(XlaOnCpu):
     def obstacles(self, operations: Iterable[Operation]) -> list[Obstacle]:
         return translation.obstacles(operations, DIALECT)
 
+    @unhindered
     def kernel(self, work: Callable[[Backend], Any]) -> Any:
         traced, given, results = inside.trace(lambda: work(DIALECT.inside))
         try:
-            with without_collections():
-                return results.unflatten(call_compiled(traced, given, self.keeps))
+            return results.unflatten(call_compiled(traced, given, self.keeps))
         except translation.UnknownOperation:
             pass
         except Unusable as fault:

@@ -23,7 +23,7 @@ from fpjax.runtime.backends.kernel import inside, translation
 from fpjax.runtime.backends.kernel.dialect import Dialect
 from fpjax.runtime.ir import extension, graph
 from fpjax.runtime.ir.graph import Operation
-from fpjax.runtime.ir.tracing import without_collections
+from fpjax.runtime.ir.tracing import unhindered
 
 SWITCH = "FPJAX_GPU_KERNEL"
 LARGEST_ARRAY = 2**12
@@ -67,12 +67,12 @@ class GpuKernel(Accelerator):
     def obstacles(self, operations: Iterable[Operation]) -> list[Obstacle]:
         return translation.obstacles(operations, DIALECT)
 
+    @unhindered
     def in_threads(self, one: Callable[..., Sequence[Any]], rows: Sequence[Any], count: Any) -> list[Any]:
         types = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in rows]
-        with without_collections():
-            traced, shared, _ = inside.trace(lambda *row: list(one(*row)), *types)
-            root = translation.translate(traced, DIALECT)
-            launch = Launch(root, traced, len(shared), int(WORKING_SHARE * self.memory))
+        traced, shared, _ = inside.trace(lambda *row: list(one(*row)), *types)
+        root = translation.translate(traced, DIALECT)
+        launch = Launch(root, traced, len(shared), int(WORKING_SHARE * self.memory))
         return launch(partial(self._start, launch), list(map(jnp.asarray, shared)), rows, count)
 
     def _start(self, launch: Launch, blocks: int, operands: list[Any], types: list[Any]) -> list[Any]:
