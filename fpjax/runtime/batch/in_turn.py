@@ -54,7 +54,7 @@ def run(plan: Plan, jobs: Jobs, kernel: bool, *tables: Array) -> tuple[Array, Ar
     if jobs.capacity == 1:
         constants = [c[0] if own else c for c, own in zip(jobs.constants, jobs.own, strict=True)]
         rows = tuple(table[0] for table in tables)
-        if kernel and plan.seldom:  # Even to start and finish would show beside a light loop.
+        if kernel:  # Even to start and finish would show beside a light loop.
             return _if_waiting(lambda *rows: solver(plan, constants, kernel)(*rows), *rows)
         return solver(plan, constants, kernel)(*rows)
     alike = jobs.alike
