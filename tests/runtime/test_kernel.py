@@ -391,3 +391,26 @@ def test_constant_indices_are_worked_out_and_even_ones_need_no_lookup():
     matrix = RNG.normal(size=(7, 7))
     assert_same(lambda m: (even(m), uneven(m)), matrix)
     assert has_lookup(uneven) and not has_lookup(even)
+
+
+@pytest.mark.parametrize(("count", "shared"), [(3, False), (8, True)])
+def test_a_short_loop_calls_no_routine_for_a_small_nest(monkeypatch, count, shared):
+    def program(m, v):
+        def products(count, v):
+            return v if not count else products(count - 1, m @ v)
+
+        return lax.fori_loop(0, 2, lambda _, v: products(count, v), v), m.sum(0), m.max(1), v.sum(), v + 1
+
+    made, function = [], routines.Code.function
+    monkeypatch.setattr(routines, "FEWEST_NESTS", 7)
+    monkeypatch.setattr(routines.Code, "function", lambda *given: made.append(1) or function(*given))
+    assert_same(program, LARGE[:8, :8] / 8, LARGE[0, :8], floor=100)
+    assert bool(made) == shared
+
+
+def test_long_copies_in_order_and_out_of_it():
+    def program(m, v):
+        wide = jnp.concatenate([m, m.T, m[:, ::-1], jnp.broadcast_to(v, m.shape)])
+        return wide, jnp.concatenate([m, m], 1), jnp.concatenate([v[1:], v > 0.5]), m[2:], m[:, 2:] > 0.5
+
+    assert_same(program, LARGE[:40, :40], LARGE[0, :40])

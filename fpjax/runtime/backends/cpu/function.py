@@ -21,8 +21,7 @@ class CpuFunction(Function):
 
     def __init__(self, root: Block, registers: int) -> None:
         super().__init__(root, Code(registers))
-        nests = (step.nodes for steps in self.steps.values() for step in steps)
-        self.routines = Routines(self.code, (nodes for nodes in nests if nodes[0].kind in ("map", "reduce")))
+        self.routines = Routines(self.code, self.steps, root)
         self.workspace = 0
         self.write()
 

@@ -3,25 +3,40 @@
 A solver evaluates its model in many places, and each copy would cost the same time to compile.
 """
 
-import math
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 
-from fpjax.runtime.backends.kernel.arrays import Node, View
+from fpjax.runtime.backends.kernel.arrays import Block, Node, View
 from fpjax.runtime.backends.kernel.instructions import Code, Value
 from fpjax.runtime.backends.kernel.nests import Nest, Place
+from fpjax.runtime.backends.kernel.schedule import Step
 
 FEWEST_NESTS = 200
-"""A kernel with fewer compiles quickly, and a call would show in its time."""
-LEAST_WORK = 48
-"""Elements times nodes. For less, a call is no shorter than the nest."""
+"""A kernel with fewer compiles quickly, and in a loop with fewer a call would show in the time of a pass."""
+LEAST_WORK, LEAST_IN_SHORT_LOOP = 48, 256
+"""Elements times nodes. For less, a call is no shorter than the nest, or too slow for such a loop."""
 
 
-def _form(nodes: list[Node]) -> Hashable | None:
-    """Equal for nests that do the same, given where their operands lie. None for one that is too small."""
+def _nests(steps: dict[Block, list[Step]], block: Block) -> list[tuple[list[Node], int]]:
+    """Those in a block and in all that it holds, each with the least work for which a call is worth while."""
+    found = []
+    for nodes, _ in steps.get(block, []):
+        if nodes[0].kind in ("map", "reduce"):
+            found.append((nodes, LEAST_WORK))
+        elif nodes[0].kind in ("while", "cond"):
+            found += [each for inner in nodes[0].detail for each in _nests(steps, inner)]
+    if block.repeats and len(found) < FEWEST_NESTS:
+        return [(nodes, LEAST_IN_SHORT_LOOP) for nodes, _ in found]
+    return found
+
+
+def _work(nodes: list[Node]) -> int:
+    return nodes[0].operands[0].size * len(nodes)
+
+
+def _form(nodes: list[Node]) -> Hashable:
+    """Equal for nests that do the same, given where their operands lie."""
     shape = nodes[0].operands[0].shape
-    if math.prod(shape) * len(nodes) < LEAST_WORK:
-        return None
     own, read = {node: index for index, node in enumerate(nodes)}, dict[View, int]()
 
     def operand(view: View) -> Hashable:
@@ -35,11 +50,12 @@ def _form(nodes: list[Node]) -> Hashable | None:
 
 
 class Routines:
-    def __init__(self, code: Code, nests: Iterable[list[Node]]) -> None:
-        self.code, nests = code, list(nests)
-        forms = {nodes[0]: _form(nodes) for nodes in nests} if len(nests) >= FEWEST_NESTS else {}
+    def __init__(self, code: Code, steps: dict[Block, list[Step]], root: Block) -> None:
+        self.code, nests = code, _nests(steps, root)
+        large = [nodes for nodes, least in nests if len(nests) >= FEWEST_NESTS and _work(nodes) >= least]
+        forms = {nodes[0]: _form(nodes) for nodes in large}
         counts = Counter(forms.values())
-        self._repeated = {first: form for first, form in forms.items() if form and counts[form] > 1}
+        self._repeated = {first: form for first, form in forms.items() if counts[form] > 1}
         self._names: dict[Hashable, str] = {}
 
     def write(self, nodes: list[Node], sources: dict[View, Place], targets: dict[Node, Place]) -> None:
