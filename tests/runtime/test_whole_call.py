@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import fpjax as fp
-from fpjax.runtime.batch import derived, dispatch
+from fpjax.runtime.batch import derived, dispatch, each_draw
 from fpjax.runtime.batch.kept import Kept
 
 COSTS = np.array([[4.0, 9.0], [1.0, 16.0], [25.0, 0.25]])
@@ -114,3 +114,15 @@ def test_a_trace_that_belies_its_kept_outline_is_refused_and_the_entry_mended(fo
     with pytest.raises(RuntimeError, match="start Python again"):
         _ = function(3).jaxpr
     assert function(3).jaxpr
+
+
+@pytest.mark.parametrize("rewritten", [False, True])
+def test_residuals_in_an_order_of_jaxs_choosing_are_not_exchanged(rewritten):
+    def function(x):
+        def branch(at):
+            return jnp.sin(at) * each_draw.call(jnp.cos, jax.lax.stop_gradient(at))
+
+        return x * jax.lax.cond(x > 0, branch, jnp.cos, x if rewritten else jax.lax.stop_gradient(x))
+
+    traced = derived.Function(Kept(), "it", lambda: (jax.make_jaxpr(function)(1.0), None))
+    assert (traced.linearized((0,)) is None) == rewritten

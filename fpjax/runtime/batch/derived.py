@@ -15,7 +15,7 @@ import jax
 from fpjax.runtime.batch import batched_loop, each_draw
 from fpjax.runtime.batch.kept import Kept
 from fpjax.runtime.ir import extension, graph, tracing, transformable
-from fpjax.runtime.ir.graph import Graph, Step
+from fpjax.runtime.ir.graph import Graph, Operation
 
 Type = tuple[tuple[int, ...], Any, bool]
 """A shape, a dtype, and whether that is weak."""
@@ -50,18 +50,27 @@ def _values(read: Graph, known: dict[int, Any], wanted: Sequence[int]) -> list[A
     return [values[number] for number in wanted]
 
 
-def _is_costly(step: Step) -> bool:
-    return any(each.name in (batched_loop.NAME, each_draw.NAME) for each in graph.within([step.operation]))
+def _is_ours(operation: Operation) -> bool:
+    return operation.name in (batched_loop.NAME, each_draw.NAME)
 
 
 class _Linearization:
-    """A closed jaxpr's results with the residuals that its derivative needs, and that derivative."""
+    """A closed jaxpr's results with the residuals that its derivative needs, and that derivative.
+
+    Attributes:
+        is_settled: whether the residuals' order is the solver's own. It is JAX's if a costly step is a branch
+            or a loop to whose results differentiation has added.
+    """
 
     def __init__(self, jaxpr: Any, forward: Any, linear: Any) -> None:
         self.jaxpr, self.read, self.count = jaxpr, Graph(forward, graph.DIFFERENTIABLE), len(jaxpr.out_avals)
         steps = graph.needed(self.read.steps, self.read.outputs)
-        self.residuals = [number for step in filter(_is_costly, steps) for number in step.outputs]
-        self._linear = linear
+        costly = [step for step in steps if any(map(_is_ours, graph.within([step.operation])))]
+        self.residuals, self._linear = [number for step in costly for number in step.outputs], linear
+        stated = [step.operation for step in graph.read(jaxpr, graph.DIFFERENTIABLE).steps]
+        forms = {(each.name, *each.out_types) for each in stated if each.held}
+        holders = (step.operation for step in costly if not _is_ours(step.operation))
+        self.is_settled = all((each.name, *each.out_types) in forms for each in holders)
 
     def forward(self) -> Any:
         def function(*inputs: Any) -> list[Any]:
@@ -151,7 +160,9 @@ class Function:
         @cache
         def parts() -> tuple[_Linearization, list[int]] | None:
             found = transformable.linearized(self.jaxpr, [place in moving for place in range(inputs)])
-            return found and (_Linearization(self.jaxpr, *found[:2]), [*compress(range(results), found[2])])
+            if not (found and (both := _Linearization(self.jaxpr, *found[:2])).is_settled):
+                return None
+            return both, [*compress(range(results), found[2])]
 
         def forward() -> tuple[Any, Any]:
             return (found[0].forward(), found[1]) if (found := parts()) else (self.jaxpr, None)

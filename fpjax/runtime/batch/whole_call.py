@@ -125,10 +125,8 @@ class WholeCall(transformable.Transformable):
         # Each draw has a cotangent of its own for what all share, so that must be small beside their data.
         if not seeds or _numbers(types[k] for k in shared) > _numbers(types[k] for k in self.mapped):
             return self._pulled_in_steps(known, seeds)
-        back, inputs = (
-            self.function.transposed(unknown, tuple(seeds)),
-            dict(enumerate(seeds.values(), len(types))),
-        )
+        back = self.function.transposed(unknown, tuple(seeds))
+        inputs = dict(enumerate(seeds.values(), len(types)))
         mapped = () if self.count is None else self.mapped.union(inputs)
         found = self._of(back, range(len(unknown)), mapped)._on(known | inputs).values()
         return [each.sum(0) if place in shared else each for place, each in zip(unknown, found, strict=True)]
