@@ -12,12 +12,22 @@ from jax import lax
 
 from fpjax.runtime import backends, progress, resources
 from fpjax.runtime.backends import gpu
-from fpjax.runtime.batch import batched_loop, each_draw, legs, on_device, over_draws, sharded
+from fpjax.runtime.batch import (
+    batched_loop,
+    derived,
+    each_draw,
+    legs,
+    on_device,
+    over_draws,
+    sharded,
+    whole_call,
+)
 from fpjax.runtime.batch.compiled import Program, debugging
 from fpjax.runtime.batch.kept import Kept
 from fpjax.runtime.batch.pieces import Batch, placement
-from fpjax.runtime.ir.extension import in_spread_vmap, target_of
-from fpjax.runtime.ir.tracing import full_precision, is_traced, without_collections
+from fpjax.runtime.ir import digest
+from fpjax.runtime.ir.extension import in_spread_vmap, on_a_mesh, target_of
+from fpjax.runtime.ir.tracing import full_precision, is_traced, unhindered
 
 UNCHECKED_BYTES = 2**24
 """Results this small are not worth a look at the free memory."""
@@ -42,15 +52,17 @@ class _Work:
     """One function over one layout of draws."""
 
     def __init__(self, function: Callable[..., Any], mapped: tuple[bool, ...], keep: bool = True) -> None:
+        @unhindered
         def solve(*arrays: Any) -> Any:
-            with full_precision(), without_collections():
+            with full_precision():
                 return function(*arrays)
 
         self.function, self.mapped, self.keep = function, mapped, keep
         self._solve, self._one_draw = solve, jax.jit(solve)
-        self.transformed = jax.jit(lambda *arrays: _vmapped(solve, mapped, *map(_opaque, arrays)))
+        self.transformed = jax.jit(self._transformed)
         self.staged = jax.jit(self._staged)
         self._programs: dict[Any, Program] = {}
+        self._functions: dict[Any, derived.Function | None] = {}
         self._lock = threading.Lock()
 
     def draw_types(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
@@ -86,7 +98,25 @@ class _Work:
                     return None
         return self._programs[key]
 
-    @without_collections()
+    def _whole(self, arrays: Sequence[Any]) -> derived.Function | None:
+        """One draw's function, if it is worth keeping as one operation and nothing else has a part in it."""
+        if not self.keep or jax.config.jax_disable_jit or on_a_mesh(arrays):  # type: ignore[attr-defined]
+            return None
+        types, backend = self.draw_types(arrays), backends.choose(target_of())
+        if not backend.has_kernel:
+            return None
+        if (key := (digest.of_settings(), types)) not in self._functions:
+            name = digest.of(self.function, types)
+            self._functions[key] = derived.of_solve(Kept(name), partial(self.trace, types)) if name else None
+        return self._functions[key]
+
+    def _transformed(self, *arrays: Any) -> Any:
+        arrays = tuple(map(_opaque, arrays))
+        if function := self._whole(arrays):
+            return whole_call.run(function, arrays, self.mapped)
+        return _vmapped(self._solve, self.mapped, *arrays)
+
+    @unhindered
     def traced(self, arrays: Sequence[Any]) -> Any:
         """For arrays that the caller may be mapping or differentiating."""
         if in_spread_vmap():
