@@ -290,3 +290,65 @@ def test_pinching_antennas_in_metres_at_28_gigahertz():
     polished = optimize.minimize(jax.jit(jax.value_and_grad(loss)), parts, jac=True, method="BFGS")
     assert found.converged and found.iterations < 300
     assert_allclose(found.value, -polished.fun, rtol=1e-7)
+
+
+@slow
+def test_a_star_surface_with_coupled_phases_and_shares_under_roots():
+    """Many elements end wholly transmitting or reflecting. Angles for the shares have no root to blame."""
+    to_surface, from_surface = gaussian(0, 10, 40, 8), gaussian(1, 10, 4, 40)
+
+    def rate(amplitudes):
+        def model(x, links):
+            sides = jnp.stack(amplitudes(x["shares"])) * jnp.exp(1j * x["phases"])
+            return rates((links[1] * jnp.repeat(sides, 2, 0)) @ links[0] @ x["beams"], 1.0)
+
+        return model
+
+    def solved(model, start, most):
+        over = {"beams": fp.Ball(1.0), "phases": None, "shares": fp.Box(0, most)}
+        return fp.maximize_batch(
+            model, start, (to_surface, from_surface), over=over, x0_axis=0, subject_to=coupled
+        )
+
+    def coupled(x, _):
+        return [fp.plain(jnp.cos(x["phases"][0] - x["phases"][1])) == 0]
+
+    phases = np.broadcast_to(np.array([[0], [np.pi / 2]]), (10, 2, 40))
+    start = {
+        "beams": (from_surface @ to_surface).conj().mT / 50,
+        "phases": phases,
+        "shares": np.full((10, 40), 0.5),
+    }
+    found = solved(rate(lambda b: (jnp.sqrt(b), jnp.sqrt(1 - b))), start, 1.0)
+    assert found.converged.all() and (found.x["shares"] > 1 - 1e-12).any()
+    turned = found.x | {"shares": np.arcsin(np.sqrt(found.x["shares"]))}
+    again = solved(rate(lambda angle: (jnp.sin(angle), jnp.cos(angle))), turned, np.pi / 2)
+    assert np.median(again.value / found.value) == pytest.approx(1, abs=1e-4)
+
+
+@slow
+@pytest.mark.parametrize("speed", [lambda d: (d**2).sum(1) / 40, lambda d: jnp.linalg.norm(d, axis=1)])
+def test_a_closed_flight_that_schedules_five_users_fairly(speed):
+    users, turn = np.random.default_rng(0).uniform(-500, 500, (5, 2)), np.linspace(0, 2 * np.pi, 100)
+
+    def rate(path):
+        return fp.log2(1 + fp.ratio(1e7, 1e4 + ((path[:, None] - users) ** 2).sum(-1)))
+
+    found = fp.maximize(
+        lambda x, _: fp.smallest((x["shares"] * rate(x["path"])).mean(0)),
+        {"path": 200 * np.c_[np.cos(turn), np.sin(turn)], "shares": np.full((100, 5), 0.2)},
+        over={"path": None, "shares": fp.Budget(1.0, axis=1)},
+        subject_to=lambda x, _: [
+            fp.plain(speed(jnp.diff(x["path"], axis=0))) <= 40,
+            fp.plain(x["path"][0]) == fp.plain(x["path"][-1]),
+        ],
+    )
+    each = np.asarray(fp.evaluate(rate(found.x["path"]))).ravel() / 100
+    rows = np.block(
+        [
+            [-np.tile(np.eye(5), 100) * each, np.ones((5, 1))],
+            [np.kron(np.eye(100), np.ones(5)), np.zeros((100, 1))],
+        ]
+    )
+    schedule = optimize.linprog(-np.eye(501)[-1], rows, np.r_[np.zeros(5), np.ones(100)])
+    assert found.converged and found.value == pytest.approx(-schedule.fun, rel=1e-6)

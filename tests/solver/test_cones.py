@@ -127,3 +127,13 @@ def test_real_covariances_beside_other_variables(method):
 def test_what_is_no_matrix_is_refused(given, error, words):
     with pytest.raises(error, match=words):
         fp.semidefinite(given)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "most"), [("linear-fractional", 60), ("s-procedure", 80)])
+def test_no_draw_of_many_stalls_or_creeps(name, most):
+    model, seeds = MODELS[name], range(1000, 1250)
+    draws = [model.draw(seed) for seed in seeds]
+    found = trial.solve(model, draws, [trial.start(model, *pair) for pair in zip(draws, seeds, strict=True)])
+    assert (found.converged | (found.status == "infeasible")).all()
+    assert np.quantile(found.iterations, 0.98) < most

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import fpjax as fp
-from benchmarks.cones import trial
+from benchmarks.cones import local, trial
 from fpjax.solver import kinks
 
 slow = pytest.mark.slow
@@ -76,6 +76,22 @@ CONVEX = {
         lambda x, b: jnp.linalg.norm(pencil(x, b)[:3], 2) + 0.1 * x @ x,
         lambda x: cp.sigma_max(cp_pencil(x)[:3]) + 0.1 * cp.sum_squares(x),
     ),
+    "nuclear norm": (
+        lambda x, b: jnp.linalg.norm(pencil(x, b)[:3], "nuc") + 0.1 * x @ x,
+        lambda x: cp.normNuc(cp_pencil(x)[:3]) + 0.1 * cp.sum_squares(x),
+    ),
+    "two eigenvalues": (
+        lambda x, b: jnp.linalg.eigvalsh(pencil(x, b))[-2:].sum() + 0.1 * x @ x,
+        lambda x: cp.lambda_sum_largest(cp_pencil(x), 2) + 0.1 * cp.sum_squares(x),
+    ),
+    "top three": (
+        lambda x, b: lax.top_k(jnp.abs(A @ x - b), 3)[0].sum(),
+        lambda x: cp.sum_largest(cp.abs(A @ x - B), 3),
+    ),
+    "ordered weights": (
+        lambda x, b: jnp.sort(A @ x - b) @ np.arange(9.0) + x @ x,
+        lambda x: sum(cp.sum_largest(A @ x - B, k) for k in range(1, 9)) + cp.sum_squares(x),
+    ),
 }
 TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
@@ -98,7 +114,9 @@ def test_a_convex_model_with_kinks_reaches_its_optimum_from_zero_and_from_afar(n
 
 
 @slow
-@pytest.mark.parametrize("name", ["overlapping groups", "minimax", "eigenvalue"])
+@pytest.mark.parametrize(
+    "name", ["overlapping groups", "minimax", "eigenvalue", "nuclear norm", "two eigenvalues", "top three"]
+)
 def test_derivatives_through_kinks_match_differences(name):
     def solved(b):
         found = fp.minimize(CONVEX[name][0], np.ones(6), b, tol=1e-10)
@@ -208,6 +226,14 @@ def test_float32_and_a_bad_draw_in_a_batch():
         (lambda x: lax.map(jnp.linalg.norm, x.reshape(3, 2)).min(), 2),
         (lambda x: fp.apply(lambda r: jnp.minimum(r, 1), fp.ratio(x, 2.0), increasing=True), 1),
         (lambda x: fp.smallest(fp.ratio(x.reshape(2, 3), 2.0), axis=0), 1),
+        (lambda x: jnp.sort(jnp.sin(3 * x))[1:4].sum() - 2 * jnp.sort(jnp.cos(3 * x))[-1], 2),
+        (lambda x: (-jnp.sort(-jnp.sin(3 * x).reshape(3, 2), axis=0))[:2].mean(0) ** 2, 1),
+        (lambda x: lax.top_k(jnp.sin(3 * x), 4)[0] * x[:4], 1),
+        (lambda x: jnp.sort(jnp.sin(3 * x), descending=True)[::2] * x[:3], 1),
+        (lambda x: jnp.sort(x).sum() + jnp.sort(x)[0], 2),
+        (lambda x: jnp.linalg.svd(jnp.sin(x**2).reshape(2, 3), compute_uv=False)[-1], 1),
+        (lambda x: jnp.linalg.eigvalsh(pencil(x, B))[1], 1),
+        (lambda x: jnp.exp(jnp.linalg.eigvalsh(pencil(x, B))), 0),
     ],
 )
 def test_kinks_are_found_where_they_are_and_keep_their_values(function, count):
@@ -276,3 +302,112 @@ def test_the_least_peak_amplitude_when_most_symbols_stay_below_it():
     peak = cp.Problem(cp.Minimize(cp.max(cp.abs(x))), [channel @ x == symbols]).solve(cp.CLARABEL)
     assert found.converged and found.iterations < 50
     np.testing.assert_allclose(found.value, peak, rtol=1e-6)
+
+
+@slow
+def test_a_kink_that_is_not_read_never_passes_for_a_solution():
+    """At a residual of zero every slope flips with a tiny move, though the cost still falls along that face."""
+    rng = np.random.default_rng(6)
+    matrices, heard = rng.normal(size=(12, 8, 12)), rng.normal(size=(12, 8))
+
+    def cost(x, data):
+        residual = data[0] @ x - data[1]
+        return jnp.where(residual > 0, residual, -residual).sum() + 0.3 * x @ x
+
+    found, x = fp.minimize_batch(cost, np.zeros(12), (matrices, heard)), cp.Variable(12)
+    pairs = zip(matrices, heard, strict=True)
+    best = [cp.Problem(cp.Minimize(cp.norm1(a @ x - b) + 0.3 * cp.sum_squares(x))).solve() for a, b in pairs]
+    assert not (found.converged & (found.value > (1 + 1e-5) * np.array(best))).any()
+
+
+@slow
+@pytest.mark.parametrize(
+    ("cones", "floor"),
+    [
+        (lambda x: fp.plain(jnp.linalg.norm(x["w"], axis=1)) <= fp.plain(x["t"]), None),
+        (lambda x: fp.ratio((x["w"] ** 2).sum(1), x["t"]) <= fp.plain(x["t"]), fp.Box(0, None)),
+    ],
+    ids=["norm", "square over height"],
+)
+def test_an_epigraph_that_ends_at_the_tips_of_its_cones(cones, floor):
+    rng = np.random.default_rng(0)
+    matrices, heard = rng.normal(size=(40, 4, 16)), rng.normal(size=(40, 4))
+    found = fp.minimize_batch(
+        lambda x, _: x["t"],
+        {"w": np.ones((8, 2)), "t": np.ones(8)},
+        (matrices, heard),
+        over={"w": None, "t": floor},
+        subject_to=lambda x, data: [cones(x), fp.plain(data[0] @ x["w"].ravel()) == data[1]],
+    )
+    w = cp.Variable((8, 2))
+    cost = cp.Minimize(cp.sum(cp.norm(w, axis=1)))
+    pairs = zip(matrices, heard, strict=True)
+    best = [cp.Problem(cost, [a @ cp.vec(w, order="C") == b]).solve(cp.CLARABEL) for a, b in pairs]
+    assert found.converged.all()
+    np.testing.assert_allclose(found.value, best, rtol=1e-6)
+
+
+def test_a_max_or_min_in_a_constraint_is_as_good_as_its_rows():
+    def extremes(x, b):
+        return [fp.plain(2 * jnp.linalg.norm(x, jnp.inf) - x[0]) <= 0.5, fp.plain((A @ x - b).min()) >= -1.0]
+
+    x = cp.Variable(6)
+    rules = [2 * cp.norm_inf(x) - x[0] <= 0.5, cp.min(A @ x - B) >= -1]
+    best = cp.Problem(cp.Minimize(cp_fit(x)), rules).solve(cp.CLARABEL)
+    found = fp.minimize(fit, np.zeros(6), B, subject_to=extremes)
+    assert found.converged and found.value == pytest.approx(best, rel=1e-7)
+    np.testing.assert_allclose(found.multipliers, [rule.dual_value for rule in rules], rtol=1e-4, atol=1e-7)
+
+
+def sinrs(received):
+    heard = jnp.abs(received) ** 2
+    return fp.ratio(jnp.diagonal(heard), heard.sum(1) - jnp.diagonal(heard) + 0.01)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (lambda w: jnp.linalg.norm(w, axis=1).max(), lambda w: cp.max(cp.norm(w, axis=1))),
+        (lambda w: jnp.linalg.norm(w, axis=1).sum(), lambda w: cp.sum(cp.norm(w, axis=1))),
+        (lambda w: jnp.abs(w).sum(), lambda w: cp.sum(cp.abs(w))),
+    ],
+    ids=["peak antenna", "few antennas", "few weights"],
+)
+def test_norms_of_many_beams_under_targets(ours, theirs):
+    channel = np.random.default_rng(0).normal(size=(4, 48, 2)) @ [1, 1j]
+    found = fp.minimize(
+        lambda w, _: ours(w), channel.conj().T, subject_to=lambda w, _: [sinrs(channel @ w) >= 10]
+    )
+    w = cp.Variable((48, 4), complex=True)
+    heard = 10 * channel @ w
+    rules = [cp.norm(cp.hstack([heard[k], np.ones(1)])) <= 1.1**0.5 * cp.real(heard[k, k]) for k in range(4)]
+    assert found.converged and found.iterations < 150
+    assert found.value == pytest.approx(
+        cp.Problem(cp.Minimize(theirs(w)), rules).solve(cp.CLARABEL), rel=1e-5
+    )
+
+
+@slow
+def test_a_worst_case_rate_with_a_large_surface():
+    rng = np.random.default_rng(0)
+    to_surface, from_surface = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ([96, 6], [3, 96]))
+
+    def rate(x, _):
+        gains = jnp.abs((from_surface * x["phases"]) @ to_surface @ x["beams"])
+        error = 0.3 * jnp.linalg.norm(x["beams"], axis=0)
+        worst = ((1 - np.eye(3)) * (gains + error) ** 2).sum(1)
+        return fp.log2(1 + fp.ratio(jnp.maximum(jnp.diagonal(gains) - error, 0) ** 2, worst + 1))
+
+    start = {"beams": (from_surface @ to_surface).conj().T / 100, "phases": np.ones(96, complex)}
+    over = {"beams": fp.Ball(1.0), "phases": fp.Phases()}
+    found = fp.maximize(rate, start, over=over, max_iter=500)
+    cross = np.abs((from_surface * found.x["phases"]) @ to_surface @ found.x["beams"]) * (1 - np.eye(3))
+    assert found.converged and cross.max() < 1e-6
+    assert fp.maximize(rate, found.x, over=over, max_iter=500).value < (1 + 1e-6) * found.value
+
+
+@slow
+def test_a_worst_case_sum_rate_is_on_average_no_lower_than_a_smoothed_solver_finds():
+    found, theirs = local.worst_case_rate(np.random.default_rng(5), 60)
+    assert found.converged.all() and found.value.mean() >= np.mean(theirs)

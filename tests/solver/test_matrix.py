@@ -1,5 +1,6 @@
 """Matrix FP end to end, against SciPy and closed forms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -79,3 +80,23 @@ def test_trace_trace_inverse_and_a_function_of_ones_own_reach_their_closed_forms
     assert_allclose(np.trace(first), gains[0], rtol=1e-8)
     assert_allclose(np.trace(np.linalg.inv(second)), (gains[:2] ** -0.5).sum() ** 2, rtol=1e-8)
     assert_allclose(np.linalg.det(third), (gains[:2] / 2).prod(), rtol=1e-8)
+
+
+def test_a_large_matrix_ratio_has_its_first_three_derivatives():
+    rng = np.random.default_rng(0)
+    root, mixing = (rng.normal(size=(2, 2, 7, size, 2)) @ [1, 1j] for size in (2, 9))
+
+    def parts(t):
+        leak = mixing[0] + t * mixing[1]
+        return root[0] + jnp.sin(t) * root[1], leak @ leak.conj().mT
+
+    def ours(t):
+        return fp.evaluate(fp.logdet1p(fp.matrix_ratio(*parts(t)))).sum()
+
+    def theirs(t):
+        signal, noise = parts(t)
+        return (jnp.linalg.slogdet(noise + signal @ signal.conj().mT)[1] - jnp.linalg.slogdet(noise)[1]).sum()
+
+    for derive in (jax.grad, jax.jacfwd, jax.grad):
+        ours, theirs = derive(ours), derive(theirs)
+        assert jax.jit(ours)(0.3) == pytest.approx(float(jax.jit(theirs)(0.3)), rel=1e-9)
