@@ -169,7 +169,7 @@ def test_a_start_on_a_pole_is_left():
             "gradient is NaN",
         ),
         (lambda x, _: fp.plain(jnp.log(x - 9)), "non_finite", "pole"),
-        (lambda x, _: fp.ratio(x, 1.0) - 5 * jnp.sort(jnp.array([x[0], 0.74 - x[0]]))[1], "stalled", "kink"),
+        (lambda x, _: fp.ratio(x, 1.0) - 5 * jnp.where(x[0] > 0.37, x[0], 0.74 - x[0]), "stalled", "kink"),
     ],
 )
 def test_the_advice_fits_the_cause(model, status, words):

@@ -11,7 +11,7 @@ makes the point stationary.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,6 +40,8 @@ class State(NamedTuple):
     """u as the last step left it, which sets the curvature."""
     extra: Array
     """Each kind's own."""
+    known: Any = None
+    """What was costly to find out about the operand. A state that has it holds at one point only."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +128,14 @@ class Kink(ABC):
         """The size of the slope, by which the distance that x may move is judged."""
         return self.subgradient(state, jnp.full_like(state.size, jnp.inf))[1]
 
+    def noted(self, state: State) -> State:
+        """For evaluating the model again at this very point."""
+        return state
+
+    def knowing(self, state: State) -> Self:
+        """The same kink, spared what the state knows."""
+        return self
+
     def hedged(self, state: State) -> State:
         """With a slope that also weighs what a step might bring into play."""
         return state
@@ -136,12 +146,15 @@ class Kink(ABC):
     def stiffness(self, state: State) -> Array:
         return jnp.where(state.size > 0, jnp.finfo(self.v.dtype).eps ** STIFFNESS / state.size, 0)
 
+    def _held(self) -> Self:
+        return lax.stop_gradient(self)
+
     def rounded(self, state: State) -> Array:
         """The rounded value, with the state's slope and no curvature."""
-        return lax.stop_gradient(self).smoothed(state.radius) + self.pair(state.slope, self.change())
+        return self._held().smoothed(state.radius) + self.pair(state.slope, self.change())
 
     def exact(self) -> Array:
-        held, zero = lax.stop_gradient(self), jnp.zeros(self.shape, self.v.dtype)
+        held, zero = self._held(), jnp.zeros(self.shape, self.v.dtype)
         return held.smoothed(zero) + self.pair(held.centre(zero), self.change())
 
     def gap(self, slope: Array, radius: Array) -> Array:

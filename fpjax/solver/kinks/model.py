@@ -105,7 +105,7 @@ class Kinks:
         """The model with each array of kinks treated. Once it has been evaluated, `met` holds them."""
 
         def lifting(kink: Kink, own: Any) -> Array:
-            value = treat(kink, own) if treat else NotImplemented
+            value = treat(kink.knowing(own[0]) if own else kink, own) if treat else NotImplemented
             return jnp.where(own[0].lifted, kink.v[..., 0], value) if own and is_clip(kink) else value
 
         return lambda x: self._stated(x, _Pass(treat and lifting, kept, {} if met is None else met))

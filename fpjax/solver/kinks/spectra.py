@@ -84,6 +84,17 @@ class LargestEigenvalue(Kink):
     def spectrum(self) -> Spectrum:
         return self._spectrum_of(self.v)
 
+    def noted(self, state: State) -> State:
+        return state._replace(known=(self.spectrum.values, self.spectrum.basis))
+
+    def knowing(self, state: State) -> Self:
+        if state.known:
+            vars(self)["spectrum"] = Spectrum(*state.known)
+        return self
+
+    def _held(self) -> Self:
+        return self  # Its spectrum has no derivatives.
+
     def smoothed(self, radius: Array) -> Array:
         return self.spectrum.values.smoothed(radius)
 
@@ -186,14 +197,14 @@ class MatrixInequality(LargestEigenvalue):
 
     def rounded(self, state: State) -> Array:
         """The eigenvalues. Their slopes, weighted by the multiplier's diagonal, add up to the multiplier."""
-        own = lax.stop_gradient(self).spectrum
+        own = self.spectrum
         weighted = as_matrix(state.slope) @ own.basis
         loads = jnp.real(jnp.conj(own.basis) * weighted).sum(-2, keepdims=True)
         moved = jnp.conj(own.basis) * (as_matrix(self.change()) @ (weighted / jnp.maximum(loads, self.tiny)))
         return own.values.v + jnp.real(moved).sum(-2)
 
     def exact(self) -> Array:
-        own = lax.stop_gradient(self).spectrum
+        own = self.spectrum
         return own.values.v + diagonal_of(own.into(self.change()))
 
     def _alone(self, greatest: Array, state: State) -> Array:

@@ -54,11 +54,11 @@ def _checked(run: Run, kink: Kink, change: Kink, state: State) -> tuple[Kink, St
     return kink, state._replace(radius=radius, size=size, gap=gap, slope=slope, wanted=wanted)
 
 
-def refreshed(program: Program, run: Run) -> tuple[Run, Array, Any]:
-    """The run with its kinks' states at z; what each adds to the duality gap; and the part of the gap that
+def refreshed(program: Program, run: Run) -> tuple[Run, Form, Array, Any]:
+    """The run with its kinks' states at z; its form for z alone; what each adds to the duality gap; and the part of the gap that
     rounding leaves besides."""
     if not run.form.kinks:
-        return run, jnp.zeros(0, program.dtype), 0
+        return run, run.form, jnp.zeros(0, program.dtype), 0
     # A width may be far more than the size of x, where the constraints hold it firmly.
     lengths = jnp.clip(program.largest_in_block(jnp.abs(run.z)), run.width / UNEVEN, run.width)
     probe = lengths * scrambled(run.z.shape, ~run.passes * jnp.int32(0x3C6EF372), program.dtype)
@@ -79,7 +79,8 @@ def refreshed(program: Program, run: Run) -> tuple[Run, Array, Any]:
     ):
         loads = loads.at[rows].set(cones.loads(kink, state).astype(loads.dtype))
     run = run._replace(form=run.form._replace(kinks=[state for _, state in checked]), multipliers=loads)
-    return run, jnp.maximum(gaps - floors, 0), jnp.minimum(gaps, floors).sum()
+    here = run.form._replace(kinks=[kink.noted(state) for kink, state in checked])
+    return run, here, jnp.maximum(gaps - floors, 0), jnp.minimum(gaps, floors).sum()
 
 
 def _aimed(kink: Kink, state: State, share: Array) -> State:
@@ -108,21 +109,22 @@ class Springs:
     """The terms of kinks and matrix inequalities in Newton's equations, per width of z and size of each row.
 
     Attributes:
-        form: with the radii for this μ.
+        form: with the radii for this μ; `here` is the same for z alone.
         shift: of each row, to where the dual slopes put it at those radii.
         force: the gradient that moves each slope to its aim.
     """
 
     def __init__(
-        self, program: Program, run: Run, barrier: Barrier, rows: Array, total: Array, cost: float
+        self, program: Program, run: Run, here: Form, barrier: Barrier, rows: Array, total: Array, cost: float
     ) -> None:
         self.program, self.run, self.none = (
             program,
             run,
             [jnp.zeros_like(state.size) for state in run.form.kinks],
         )
-        at, self._push = jax.linearize(lambda z, s: program.with_kinks(z, run.form, s), run.z, self.none)
-        self._pull, self.kinks = jax.linear_transpose(self._push, run.z, self.none), at[2]
+        at, self._push = jax.linearize(lambda z, s: program.with_kinks(z, here, s), run.z, self.none)
+        self._pull = jax.linear_transpose(self._push, run.z, self.none)
+        self.kinks = [kink.knowing(state) for kink, state in zip(at[2], here.kinks, strict=True)]
         self._zeros = jax.tree.map(jnp.zeros_like, at)
         worths = self._pull((jnp.ones_like(total), run.multipliers / run.sizes, self._zeros[2]))[1]
         pairs = [
@@ -139,6 +141,9 @@ class Springs:
             for pair, room in zip(pairs, rooms, strict=True)
         ]
         self.form: Form = run.form._replace(kinks=states)
+        self.here = run.form._replace(
+            kinks=[kink.noted(own) for kink, own in zip(self.kinks, states, strict=True)]
+        )
         shifts = [state.radius * room - state.gap for state, room in zip(states, rooms, strict=True)]
         _, shift, moved = self._push(jnp.zeros_like(run.z), shifts)
         self.shift, places = shift / run.sizes, iter(program.cones)

@@ -41,10 +41,10 @@ class Step:
         """The merit is taken in this form, and has these parts at z."""
         if run.form.kinks:
             self.springs = Springs(
-                program, run, barrier, view.rows, view.total, IN_VALLEYS if guide else COST
+                program, run, view.form, barrier, view.rows, view.total, IN_VALLEYS if guide else COST
             )
             self.form, view = self.springs.form, view._replace(rows=view.rows + self.springs.shift)
-            self.cost, rows = program.values(run.z, self.form)[:2]
+            self.cost, rows = program.values(run.z, self.springs.here)[:2]
             self.rows = rows / run.sizes
         self.radius: Any = jnp.where(run.radius > 0, run.radius, jnp.sqrt(view.scale)) if guide else jnp.inf
         self.program, self.system, self.run, self.view, self.barrier = program, system, run, view, barrier
@@ -132,7 +132,7 @@ class Step:
 
             def lagrangian(point: Array) -> Array:
                 share = None if self.guide else jnp.where(run.blended, jnp.minimum(damping, 1), 0)
-                cost, rows = program.values(point, run.form, share)[:2]
+                cost, rows = program.values(point, view.form, share)[:2]
                 return cost + (run.multipliers / run.sizes * rows).sum()
 
             blended, bend = jax.linearize(jax.grad(lagrangian), run.z)

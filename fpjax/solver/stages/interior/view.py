@@ -8,7 +8,7 @@ from jax import Array
 from fpjax.solver.flat_problem import irregular
 from fpjax.solver.loop import select
 from fpjax.solver.stages.interior import smoothing
-from fpjax.solver.stages.interior.program import Program, Values
+from fpjax.solver.stages.interior.program import Form, Program, Values
 from fpjax.solver.stages.interior.run import Run
 from fpjax.solver.stages.interior.systems import System
 
@@ -45,6 +45,8 @@ class View(NamedTuple):
     residual: Array
     of_kinks: Array
     """Each kink's part of the gap."""
+    form: Form
+    """The run's, for evaluating the model at z and nowhere else."""
 
     @property
     def cost_size(self) -> Array:
@@ -123,10 +125,10 @@ def _weakness(program: Program, run: Run, jacobian: Any, gradient: Array, total:
 
 def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, View]:
     """The view from `run.z`, and the run with its rows sized to suit."""
-    run, of_kinks, unresolved = smoothing.refreshed(program, run)
+    run, here, of_kinks, unresolved = smoothing.refreshed(program, run)
     z, width = run.z, run.width
-    at = program.values(z, run.form)
-    gradient, jacobian = system.derivatives(lambda point: program.values(point, run.form)[:2], z, width)
+    at = program.values(z, here)
+    gradient, jacobian = system.derivatives(lambda point: program.values(point, here)[:2], z, width)
     of_terms, of_rows, of_excess = _swings(program, run, at)
     scale, total = _scales(program, run, at, of_terms, tol)
     gaps = program.gaps(z)
@@ -174,5 +176,5 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
     )
     return run, View(
         at, gradient, jacobian, rows, missed, gaps, near, scale, total, slope, lever, stationarity, gap,
-        least_mu, violation, residual, of_kinks,
+        least_mu, violation, residual, of_kinks, here,
     )  # fmt: skip
