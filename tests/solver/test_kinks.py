@@ -302,6 +302,15 @@ def test_the_least_peak_amplitude_when_most_symbols_stay_below_it():
     peak = cp.Problem(cp.Minimize(cp.max(cp.abs(x))), [channel @ x == symbols]).solve(cp.CLARABEL)
     assert found.converged and found.iterations < 50
     np.testing.assert_allclose(found.value, peak, rtol=1e-6)
+    by_hand = fp.minimize(
+        lambda x, _: x[1],
+        (np.zeros((16, 4), complex), 1.0),
+        subject_to=lambda x, _: [
+            fp.plain(channel @ x[0]) == symbols,
+            fp.plain(jnp.abs(x[0])) <= fp.plain(x[1]),
+        ],
+    )
+    assert by_hand.converged and by_hand.value == pytest.approx(peak, rel=1e-6)
 
 
 @slow

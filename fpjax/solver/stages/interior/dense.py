@@ -22,6 +22,10 @@ Accuracy = tuple[Array, Array]
 """The energy that the error of a step may have, as a share of the step's own and in all."""
 
 
+def diagonal_of(matrix: Array) -> Array:
+    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+
+
 class Equations(NamedTuple):
     hessian: Operator
     jacobian: Any
@@ -93,7 +97,7 @@ class Dense:
         matrix = hessian + rows.T @ weighted + jnp.diag(equations.diagonal + rounding)
         matrix = matrix if equations.stiff is None else matrix + equations.stiff
         factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T  # It works by columns.
-        curvature = jnp.abs(lax.slice(hessian.ravel(), [0], [size**2], [size + 1]))
+        curvature = jnp.abs(diagonal_of(hessian))
         step = self.estimate(equations.jacobian, factor, right)
         energy = right @ step
         return Solved(Proposal(step, energy, energy, jnp.sqrt(energy), jnp.array(False)), factor, curvature)

@@ -27,6 +27,7 @@ COST, IN_VALLEYS = 0.3, 3
 """What a radius costs, as a share of μ. The second is for steps along a curved valley, which it widens."""
 OFF_CENTRE = 10
 """A slope may miss its kink's value by so many radii, or by as much as before the step."""
+FAILED = 1e-2
 FADING = 0.5
 """The share of its size that a kink keeps for one more step, since one probe may happen to miss it."""
 MISSED = 1e4
@@ -100,9 +101,9 @@ class _Rounded:
         self.pull = self.aim - state.slope
 
     def after(self, change: Array, length: Array, keep: Array) -> tuple[State, Array]:
-        """If the step failed, the slope begins anew."""
+        """If the step as good as failed, the slope begins anew. Its own error may be what misled the step."""
         wanted = self.state.wanted + length * (self.aim + self.turn(change) - self.state.wanted)
-        return self.state._replace(wanted=jnp.where(length > 0, wanted, jnp.nan)), length
+        return self.state._replace(wanted=jnp.where(length > FAILED, wanted, jnp.nan)), length
 
 
 class Springs:

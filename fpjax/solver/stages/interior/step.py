@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from fpjax.solver.stages.conjugate_gradients import next_radius
 from fpjax.solver.stages.interior.barrier import Barrier
-from fpjax.solver.stages.interior.dense import Dense, Equations
+from fpjax.solver.stages.interior.dense import Dense, Equations, diagonal_of
 from fpjax.solver.stages.interior.guided import Guide
 from fpjax.solver.stages.interior.line_search import Attempt, Landing, search
 from fpjax.solver.stages.interior.program import Program
@@ -54,6 +54,7 @@ class Step:
         self.terms = jnp.abs(view.gradient) + view.jacobian.absolute().pull(jnp.abs(run.multipliers))
         """The size of the terms of the Lagrangian's gradient."""
         self.terms += self.springs.terms() if self.springs else 0
+        self.stiff: Any = self.springs and system.stiffness(self.springs.hessian, run.z)
         give, self.miss = barrier.linearise(view.rows, run.multipliers)
         self.weights = 1 / jnp.maximum(give, self._least_give())
         if program.cones:  # Their rows are in the springs.
@@ -81,6 +82,7 @@ class Step:
         stiffness = (
             self.run.curvature + self.terms / self.view.near.min(0, initial=1) + self.eps**0.5 * self.force
         )
+        stiffness += jnp.abs(diagonal_of(self.stiff)) if self.springs else 0
         return jnp.maximum(
             least, self.eps**0.7 * self.view.jacobian.absolute().push(lax.rsqrt(stiffness)) ** 2
         )
@@ -123,7 +125,6 @@ class Step:
                 accuracy[0],
                 accuracy[1] * accuracy[0] ** 2 * jnp.minimum(view.residual / FORCING[0], 1) ** 2,
             )
-        stiff = self.springs and self.system.stiffness(self.springs.hessian, run.z)
 
         def attempt(state: tuple[Any, ...]) -> tuple[Any, ...]:
             tries, damping = state[:2]
@@ -156,7 +157,7 @@ class Step:
                 self.force,
                 self.radius,
                 self.guide,
-                stiff,
+                self.stiff,
             )
             return tries + 1, damping, *self.system.solve(equations, right, accuracy)
 
