@@ -16,7 +16,7 @@ SMALL = 1e-3
 HARMLESS, FINEST = 1e-3, 30
 """A move of x may cost this share of tol, or else is shortened, down to so many units in the last place."""
 LOPSIDED, CLEAR = 0.1, 1e-4
-"""Moves that change the slopes unevenly by this share have crossed a kink, and are shortened by that factor."""
+"""Moves that change the slopes unevenly by this share have crossed a kink, and shrink by that factor."""
 
 
 class Probes(NamedTuple):
@@ -26,7 +26,7 @@ class Probes(NamedTuple):
     back: Any
     """x disturbed one way, and the other."""
     on_bounds: Any
-    """With rows or after a barrier, this shows how the model answers to the coordinates that are on bounds."""
+    """With rows or after a barrier, this shows how the model answers to coordinates that are on bounds."""
     beside: Any
     """With constraints, this shows the objective's slope a little way off, since at x it may be none."""
     here: Any
@@ -70,10 +70,10 @@ def around(flat: FlatProblem, claim: Any, tol: float, shares: Array, fineness: A
 
 def at_each(function: Any, points: Probes, amount: float) -> Any:
     """`function(point, disturbance of the terms)` in one loop. Each array of its result becomes `Probes`."""
-    stacked, tree = jax.tree.flatten(points)
+    stacked, tree = jax.tree.leaves(points), jax.tree.structure(points)
     amounts = amount * jnp.array([1, -1] + [0] * (len(stacked) - 2), stacked[0].dtype)
     found = lax.map(lambda both: function(*both), (jnp.stack(stacked), amounts))
-    return jax.tree.map(lambda each: tree.unflatten(list(each)), found)
+    return jax.tree.map(lambda each: jax.tree.unflatten(tree, list(each)), found)
 
 
 def _finest(flat: FlatProblem, tol: float) -> float:

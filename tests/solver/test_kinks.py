@@ -315,7 +315,7 @@ def test_the_least_peak_amplitude_when_most_symbols_stay_below_it():
 
 @slow
 def test_a_kink_that_is_not_read_never_passes_for_a_solution():
-    """At a residual of zero every slope flips with a tiny move, though the cost still falls along that face."""
+    """At a residual of zero every slope flips with a tiny move, though the cost still falls along it."""
     rng = np.random.default_rng(6)
     matrices, heard = rng.normal(size=(12, 8, 12)), rng.normal(size=(12, 8))
 

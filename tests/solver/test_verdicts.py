@@ -264,3 +264,8 @@ def test_a_ray_too_short_to_change_the_objective_proves_nothing():
 @pytest.mark.parametrize("seed", [3043, 3063])
 def test_a_nearly_linear_term_with_a_tiny_weight_is_solved(seed):
     assert {each.verdict.outcome for each in Family(seed).run(200)} == {"right"}
+
+
+@pytest.mark.slow
+def test_large_multipliers_do_not_put_a_weak_part_to_rest():
+    assert "false" not in {each.verdict.outcome for each in Family(33044).run(200)}

@@ -1,4 +1,4 @@
-"""The greatest eigenvalue of a Hermitian matrix, the sum of the greatest, and the constraint that none is positive."""
+"""The greatest eigenvalues of a Hermitian matrix, and the constraint that none is positive."""
 
 import math
 from dataclasses import dataclass, field, replace

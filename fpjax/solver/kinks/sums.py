@@ -127,7 +127,7 @@ class SumOfLargest(Largest):
         offsets, radius = self._offsets(state.radius)[0], self.each(jnp.maximum(state.radius, self.tiny))
         lengths, signed = jnp.sqrt(offsets**2 + 1), 2 * jnp.clip(wanted, 0, 1) - 1
         both, rise = pairs(lengths, jnp.add), pairs(offsets, jnp.add)
-        # The lengths' excess over the offsets, and the slopes' distance from their limits, on the pair's side.
+        # On each pair's side: the lengths' excess over the offsets, and the slopes' room to their limits.
         spare, free = (
             jnp.where(rise > 0, pairs(one, jnp.add), pairs(other, jnp.add))
             for one, other in ((_excess(offsets), _excess(-offsets)), (1 - signed, 1 + signed))

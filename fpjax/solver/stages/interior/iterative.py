@@ -117,7 +117,7 @@ class Iterative:
     forms_matrix = False
 
     def __init__(self, structure: "Structure", program: Program, few: tuple[bool, ...]) -> None:
-        """`few` marks the arrays of kinks that are stiff in so few directions that the preconditioner has them."""
+        """`few` marks the arrays of kinks whose stiff directions are few enough for the preconditioner."""
         self.few, self.kinks = few, program.flat.kinks
         self.has_kinks_whole = all(few)
         self.structure, self.blocks, self.bounded = structure, program.blocks, program.bounded.any(0)
@@ -153,9 +153,8 @@ class Iterative:
         Where the probes disagree and no bound says otherwise, a leaf gets one value: noise would break up
         the cluster of equal eigenvalues that a power cost has.
         """
-        signs = np.random.default_rng(0).choice([-1, 1], (PROBES, sum(self.blocks)))
         guess = equations.curvature + equations.diagonal + 1e-6 * equations.scale
-        probes = signs.astype(guess.dtype) * lax.rsqrt(guess / equations.scale)[None]
+        probes = _signs(PROBES, guess) * lax.rsqrt(guess / equations.scale)[None]
         each = jax.vmap(equations.hessian)(probes) / probes / equations.scale
         squares = (each**2).mean(0) + jnp.finfo(guess.dtype).eps ** 2
         own, trust = jnp.log(squares) / 2, jnp.where(self.bounded, 1, (each.mean(0) ** 2 / squares) ** 16)
@@ -245,7 +244,6 @@ class Iterative:
         found, error = self._step(equations, precondition, right, limits, MOST_PASSES)
         # Along a stiff row, Woodbury's identity gives the step only to rounding, but the multiplier in full.
         loads = (factor[2] @ (solved @ error)) @ factor[2] if len(small) else error[:0]
-        wide = self.structure.wide
-        return Solved(
-            found, factor, curvature, jnp.zeros_like(equations.weights).at[wide].set(loads[: len(wide)])
-        )
+        rows = self.structure.wide
+        loads = jnp.zeros_like(equations.weights).at[rows].set(loads[: len(rows)])
+        return Solved(found, factor, curvature, loads)

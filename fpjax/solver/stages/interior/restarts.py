@@ -39,7 +39,7 @@ def _dead(program: Program, start: Array, end: Array) -> Array:
 def second_chance(program: Program, start: Array, end: Array) -> tuple[Array, Array]:
     """A start that favours the users who were dropped on the way to `end`, and whether there are any.
 
-    At the kink of its norm, a beam that is off stays off, even if it would pay once the others avoid its user.
+    At the kink of its norm, a beam that is off stays off, though it might pay if the others avoided it.
     """
 
     def gains(x: Array) -> Array:

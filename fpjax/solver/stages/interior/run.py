@@ -17,7 +17,7 @@ UNEVEN = 100
 """The coordinates of one array share a width, unless the model shows one to be off by more than this
 factor."""
 UNFELT = 1e3
-"""A run may come to rest against a slope of so many units in the last place of the largest force."""
+"""A run may come to rest against a slope of so many units in the last place of the cost's scale."""
 
 
 class Schedule(NamedTuple):

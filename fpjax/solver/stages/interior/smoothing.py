@@ -28,6 +28,7 @@ COST, IN_VALLEYS = 0.3, 3
 OFF_CENTRE = 10
 """A slope may miss its kink's value by so many radii, or by as much as before the step."""
 FAILED = 1e-2
+"""A step of which the slopes take less than this share."""
 FADING = 0.5
 """The share of its size that a kink keeps for one more step, since one probe may happen to miss it."""
 MISSED = 1e4
@@ -56,8 +57,8 @@ def _checked(run: Run, kink: Kink, change: Kink, state: State) -> tuple[Kink, St
 
 
 def refreshed(program: Program, run: Run) -> tuple[Run, Form, Array, Any]:
-    """The run with its kinks' states at z; its form for z alone; what each adds to the duality gap; and the part of the gap that
-    rounding leaves besides."""
+    """The run with its kinks' states at z; its form for z alone; what each adds to the duality gap; and
+    the part of the gap that rounding leaves besides."""
     if not run.form.kinks:
         return run, run.form, jnp.zeros(0, program.dtype), 0
     # A width may be far more than the size of x, where the constraints hold it firmly.

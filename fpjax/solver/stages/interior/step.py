@@ -67,7 +67,7 @@ class Step:
         self.pinned = (
             program.bounded & (pressed > 0) & (view.gaps <= 4 * self.eps * jnp.abs(program.bounds))
         ).any(0)
-        """Where rounding keeps z from getting any nearer to a bound, as it would under the root in √(1 − β)."""
+        """Where rounding keeps z from getting any nearer to a bound, as under the root in √(1 − β)."""
         self.keep = jnp.clip(barrier.mu / self.force, 1e-3 * self.eps**0.25, 1e-2)
         """The share of each distance to a limit that a step must leave."""
         if not program.exact:
@@ -320,7 +320,7 @@ class Step:
             promise=jnp.where(plain, promise, jnp.inf),
             left=promise + withheld,
             untaken=jnp.where(sound & ~idle, (1 - length) * promise, 0),
-            at_rest=(stride < 1e-2) & (withheld <= UNFELT * self.eps * self.force),
+            at_rest=(stride < 1e-2) & (withheld <= UNFELT * self.eps * view.scale),
             idle=jnp.where(sound, jnp.where(idle, jnp.where(mu <= 2 * least_mu, run.idle + 1, 1), 0), 100),
             straight=run.straight ^ (share <= 0.2),
             blended=run.blended ^ ((damping > 1) & (share < 0.9)),

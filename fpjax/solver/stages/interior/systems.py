@@ -17,7 +17,7 @@ LARGEST_DENSE = 160
 LARGEST_FACTORED = 32
 """The same for the roots of covariances, whose Hessian has few distinct eigenvalues."""
 LARGEST_KINKED = 2500
-"""The same with kinks or matrix inequalities, which no preconditioner has whole."""
+"""The same with more kinks, or larger matrix inequalities, than a preconditioner can hold."""
 FEW_ROWS, MOST_WIDE_ROWS = 32, 512
 """Woodbury's identity can add the first number of rows to any model, and the second to a large one."""
 
@@ -70,13 +70,11 @@ def choose(program: Program, curvature: Curvature | None, factored: bool) -> Sys
     found = structure.analyse(rows, counts, hessian if program.exact else None, program.size)
     most = program.size // 3
     banded = found.band and found.band.holds_hessian
-    if kinks and not (banded or curvature or all(few)) and program.size <= LARGEST_KINKED:
-        return Dense(program.rows)
     if curvature and not banded:
         if has_low_rank(curvature) and len(found.wide) <= max(most, FEW_ROWS):
             return Guided(found, program, curvature, few)
         if program.rows <= min(MOST_WIDE_ROWS, max(program.size, FEW_ROWS)):
             return Guided(structure.all_wide(program.rows, program.size), program, curvature, few)
-    if len(found.wide) > most or program.size <= largest:
+    if len(found.wide) > most or program.size <= (largest if banded or all(few) else LARGEST_KINKED):
         return Dense(program.rows)
-    return Iterative(found, program, few)
+    return Iterative(found, program, (False,) * len(few) if banded else few)  # A band has the kinks already.
