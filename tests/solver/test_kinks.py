@@ -420,3 +420,17 @@ def test_a_worst_case_rate_with_a_large_surface():
 def test_a_worst_case_sum_rate_is_on_average_no_lower_than_a_smoothed_solver_finds():
     found, theirs = local.worst_case_rate(np.random.default_rng(5), 60)
     assert found.converged.all() and found.value.mean() >= np.mean(theirs)
+
+
+@slow
+def test_basis_pursuit_recovers_eight_of_300_taps_in_small_units():
+    rng = np.random.default_rng(0)
+    pilots, taps = rng.normal(size=(30, 80, 300)), 1e-3 * rng.normal(size=(30, 300)) * (np.arange(300) < 8)
+    found = fp.minimize_batch(
+        lambda x, _: jnp.linalg.norm(x, 1),
+        np.ones(300),
+        (pilots, taps),
+        subject_to=lambda x, data: fp.plain(data[0] @ x) == data[0] @ data[1],
+    )
+    assert found.converged.all()
+    np.testing.assert_allclose(found.x, taps, atol=1e-9)

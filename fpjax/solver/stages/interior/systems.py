@@ -20,6 +20,8 @@ LARGEST_KINKED = 2500
 """The same with more kinks, or larger matrix inequalities, than a preconditioner can hold."""
 FEW_ROWS, MOST_WIDE_ROWS = 32, 512
 """Woodbury's identity can add the first number of rows to any model, and the second to a large one."""
+BESIDE_KINKS = 4
+"""Beside a band of kinks it cancels badly on more, since they hold variables that have no curvature."""
 
 System = Dense | Iterative
 
@@ -75,6 +77,7 @@ def choose(program: Program, curvature: Curvature | None, factored: bool) -> Sys
             return Guided(found, program, curvature, few)
         if program.rows <= min(MOST_WIDE_ROWS, max(program.size, FEW_ROWS)):
             return Guided(structure.all_wide(program.rows, program.size), program, curvature, few)
-    if len(found.wide) > most or program.size <= (largest if banded or all(few) else LARGEST_KINKED):
+    light = all(few) or (banded and len(found.wide) <= BESIDE_KINKS)
+    if len(found.wide) > most or program.size <= (largest if light else LARGEST_KINKED):
         return Dense(program.rows)
     return Iterative(found, program, (False,) * len(few) if banded else few)  # A band has the kinks already.
