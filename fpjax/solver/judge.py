@@ -200,7 +200,7 @@ def examine(
         slack = (multipliers != 0) & ~flat.equalities & (-excess > tol * size + negligible * levers)
 
         finer = fineness if flat.dual_count else probes.harmless(flat, rows.elements, fineness, tol)
-        whole = jax.tree.map(lambda each: each[0] - each[1:].sum(0), gradients)
+        whole = jax.tree.map(lambda each: each[0] - each[1] if len(each) > 1 else each[0], gradients)
         clear = probes.clear_of_kinks(flat, claim, points, whole, amount * claim.scale, fineness, tol)
         coarse = ((finer < fineness) & (pattern < PATTERNS - 1)) | (clear < fineness)
         finer = jnp.minimum(finer, clear)

@@ -73,7 +73,12 @@ def at_each(function: Any, points: Probes, amount: float) -> Any:
     stacked, tree = jax.tree.leaves(points), jax.tree.structure(points)
     amounts = amount * jnp.array([1, -1] + [0] * (len(stacked) - 2), stacked[0].dtype)
     found = lax.map(lambda both: function(*both), (jnp.stack(stacked), amounts))
-    return jax.tree.map(lambda each: jax.tree.unflatten(tree, list(each)), found)
+
+    def parted(each: Array) -> Probes:
+        # XLA may lose a call of LAPACK after an empty slice.
+        return jax.tree.unflatten(tree, list(each) if each.size else [each.sum(0)] * len(each))
+
+    return jax.tree.map(parted, found)
 
 
 def _finest(flat: FlatProblem, tol: float) -> float:

@@ -68,8 +68,8 @@ CAUSES = {
         "gradient shows the way. Replace the step by a smooth one, such as jax.nn.sigmoid(margin / width)."
     ),
     Cause.KINK: (
-        "The model has a kink, and the steps may be caught on it. Those of abs, norms, maximum, minimum, max "
-        "and min are solved through, but not those of sort or top_k, or those inside lax.cond, "
+        "The model may have a kink on which the steps are caught. Those of abs, norms, maximum, minimum, max "
+        "and min are solved through, but not those of a jnp.where, or those inside lax.cond, "
         "lax.while_loop or a custom derivative rule. Write it with the former, or accept a looser tol."
     ),
     Cause.FLOAT32: (

@@ -26,7 +26,9 @@ def diagnosed(flat: FlatProblem, progress: Progress) -> Progress:
     """The progress with the cause of its status."""
     status, found = progress.status, smoothness.of_model(flat)
     rounding = Cause.FLOAT64 if flat.dtype == jnp.float64 else Cause.FLOAT32
-    cause = jnp.where(status == STALLED, Cause.KINK if found.kinks else rounding, Cause.NONE)
+    cause = jnp.where(
+        status == STALLED, Cause.KINK if found.kinks or found.objective_steps else rounding, Cause.NONE
+    )
     if flat.constraint_count and flat.dtype == jnp.float64:
         cause = jnp.where(
             (status == STALLED) & (progress.violation > feasibility_tolerance(1.0, flat.eps)),

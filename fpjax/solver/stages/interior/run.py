@@ -64,6 +64,8 @@ class Run(NamedTuple):
     """What it showed to be left to gain, with the slope that damping and rounding held it back from."""
     untaken: Array
     """The part of its promise that was lost because it was shortened."""
+    cut_short: Array
+    """Whether the trust region limited it."""
     progress: Array
     """The least share of it that z or a matrix multiplier took."""
     at_rest: Array
@@ -137,6 +139,7 @@ def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kin
         promise=jnp.inf * one,
         left=jnp.inf * one,
         untaken=0 * one,
+        cut_short=jnp.array(False),
         progress=one,
         at_rest=jnp.array(False),
         idle=none,

@@ -55,7 +55,7 @@ def _solved(program: Program, run: Run, view: View, force: Array) -> Array:
         view.of_kinks,
     )
     close = jnp.stack([top(error) for error in errors]).max() <= CLOSE * jnp.maximum(mu, top(view.least_mu))
-    close |= run.promise <= program.pairs * mu
+    close |= (run.promise <= program.pairs * mu) & ~run.cut_short
     return (run.passes > 0) & (close | (run.idle > 0))
 
 

@@ -302,7 +302,6 @@ class Step:
             quality = (noise - rise) / (noise + length * (found.slope - length * found.bend / 2))
             tried = found._replace(length=longest * found.length, cut_short=found.cut_short & (longest > 0.5))
             radius = next_radius(self.radius, tried, share, quality)
-            plain &= ~found.cut_short
             run = run._replace(radius=jnp.where(sound, radius, 0))
         form, taken = run.form, length
         if self.springs:
@@ -310,6 +309,7 @@ class Step:
         return run._replace(
             z=point,
             form=form,
+            cut_short=found.cut_short,
             progress=jnp.minimum(length, taken),
             multipliers=jnp.where(sound, barrier.within(loads + dual * (wanted - loads), loads, keep), loads),
             bound_multipliers=jnp.where(sound, held, self.held),
