@@ -434,3 +434,15 @@ def test_basis_pursuit_recovers_eight_of_300_taps_in_small_units():
     )
     assert found.converged.all()
     np.testing.assert_allclose(found.x, taps, atol=1e-9)
+
+
+@slow
+def test_infinite_elements_may_mask_a_sort_or_a_min():
+    """Four points on a line keep their two nearest neighbours 3 away in all, and any one 0.5 away."""
+
+    def rules(x, _):
+        apart = jnp.abs(x[:, None] - x) + np.diag(np.full(4, np.inf))
+        return [fp.plain(jnp.sort(apart, axis=1)[:, :2].sum(1)) >= 3, fp.plain(apart.min()) >= 0.5]
+
+    found = fp.minimize(lambda x, _: x**2, np.arange(4.0) * 3, subject_to=rules)
+    assert found.converged and found.value == pytest.approx(2 * (1.75**2 + 1.25**2), rel=1e-6)

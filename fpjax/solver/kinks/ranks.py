@@ -26,6 +26,11 @@ class Ranked(NamedTuple):
     ranks: np.ndarray
     """Of each element. The greatest has rank zero."""
     sign: int = 1
+    side: int = 1
+    """With −1, it is minus the numbers that are ranked."""
+
+    def from_below(self) -> "Ranked":
+        return self._replace(ranks=self.order - 1 - self.ranks, sign=-self.sign, side=-self.side)
 
     @property
     def is_spectrum(self) -> bool:
@@ -38,7 +43,7 @@ class Ranked(NamedTuple):
         return sum(shape[-2:]) if self.maker.operation.name == "svd" else shape[self.axis]
 
     def _operand(self, known: Mapping[int, Any]) -> Array:
-        given = known[self.maker.inputs[0]]
+        given = self.side * known[self.maker.inputs[0]]
         if not self.is_spectrum:
             return jnp.moveaxis(given, self.axis, -1)
         if self.maker.operation.name == "svd":
@@ -46,9 +51,8 @@ class Ranked(NamedTuple):
             given = 2 * jnp.pad(given, [(0, 0)] * (given.ndim - 2) + [(0, columns), (rows, 0)])
         return as_parts(numerics.hermitian(given))
 
-    def extreme(self, known: Mapping[int, Any], side: int) -> Kink:
-        """The greatest of the numbers times `side`."""
-        return (LargestEigenvalue if self.is_spectrum else Largest)(side * self._operand(known))
+    def greatest(self, known: Mapping[int, Any]) -> Kink:
+        return (LargestEigenvalue if self.is_spectrum else Largest)(self._operand(known))
 
     def proper(self, counts: Any) -> tuple[int, ...]:
         """Those counts whose sums have kinks."""

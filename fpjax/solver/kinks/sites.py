@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fpjax.model import numerics
@@ -66,9 +67,11 @@ def _signed(kink: Callable[[Known], Kink], sign: int) -> _Site:
 
 def _ranked(run: ranks.Ranked, first: Any, last: Any) -> _Site | None:
     """Along the run's axis, the sum from each first rank to before each last."""
-    for side, ends in ((1, [0, 1]), (-1, [run.order - 1, run.order])):
-        if [*first, *last] == ends and run.order > 1:
-            return _signed(partial(run.extreme, side=side), side * run.sign)
+    first, last = np.asarray(first), np.asarray(last)
+    if (first + last).mean() > run.order:  # The sums then leave out the far end, which may be infinite.
+        run, first, last = run.from_below(), run.order - last, run.order - first
+    if [*first, *last] == [0, 1] and run.order > 1:
+        return _signed(run.greatest, run.sign)
     if not run.proper([first, last]):
         return None
     return _Site(partial(run.sums, counts=[first, last]), partial(run.between, first=first, last=last))
