@@ -446,3 +446,13 @@ def test_infinite_elements_may_mask_a_sort_or_a_min():
 
     found = fp.minimize(lambda x, _: x**2, np.arange(4.0) * 3, subject_to=rules)
     assert found.converged and found.value == pytest.approx(2 * (1.75**2 + 1.25**2), rel=1e-6)
+
+
+@slow
+def test_a_limit_on_the_spectral_norm_clips_the_singular_values():
+    found = fp.minimize(
+        lambda x, _: (x - A) ** 2, 0 * A, subject_to=lambda x, _: fp.plain(jnp.linalg.norm(x, 2)) <= 1.5
+    )
+    left, values, right = np.linalg.svd(A, full_matrices=False)
+    assert found.converged
+    np.testing.assert_allclose(found.x, left * np.minimum(values, 1.5) @ right, atol=1e-6)

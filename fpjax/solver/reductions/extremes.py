@@ -17,6 +17,7 @@ from fpjax.model.layout import Layout
 from fpjax.runtime.ir import graph
 from fpjax.runtime.ir.snapshot import Unreadable
 from fpjax.solver import model_snapshot
+from fpjax.solver.kinks import ranks
 from fpjax.solver.problem import Problem, constraints_of
 
 LARGE = 100
@@ -60,7 +61,7 @@ def _extreme(traced: graph.Graph, makers: dict[int, graph.Step], number: int) ->
     terms = [part or _plain(each) for part, each in zip(parts, inputs, strict=True)]
     if name in ("mul", "div"):
         weight, term = (inputs[1], terms[0]) if parts[0] else (inputs[0], terms[1])
-        if weight in makers or weight in traced.inputs or (name == "div" and not parts[0]):
+        if weight in graph.reached(traced.steps, traced.inputs) or (name == "div" and not parts[0]):
             return None
         return lambda known: _PASSES[name](term(known), known[weight])
     return lambda known: _PASSES[name](*(term(known) for term in terms))
@@ -75,6 +76,9 @@ def _rewritten(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any
     except Unreadable:
         return None
     varying = graph.reached(traced.steps, traced.inputs)
+    # Eigenvalues have kinks of their own, which only their maximum as a whole shows.
+    ordered = ranks.read(traced).keys()
+    varying -= {n for step in traced.steps if not ordered.isdisjoint(step.inputs) for n in step.outputs}
     makers = {number: step for step in traced.steps for number in step.outputs if number in varying}
     found = {number: own for number in traced.outputs if (own := _extreme(traced, makers, number))}
 
