@@ -294,36 +294,47 @@ def test_pinching_antennas_in_metres_at_28_gigahertz():
 
 @slow
 def test_a_star_surface_with_coupled_phases_and_shares_under_roots():
-    """Many elements end wholly transmitting or reflecting. Angles for the shares have no root to blame."""
-    to_surface, from_surface = gaussian(0, 10, 40, 8), gaussian(1, 10, 4, 40)
+    """Many elements end wholly transmitting or reflecting. In angles, SciPy gains nothing more."""
+    links = gaussian(0, 10, 40, 8), gaussian(1, 10, 4, 40)
 
-    def rate(amplitudes):
-        def model(x, links):
-            sides = jnp.stack(amplitudes(x["shares"])) * jnp.exp(1j * x["phases"])
-            return rates((links[1] * jnp.repeat(sides, 2, 0)) @ links[0] @ x["beams"], 1.0)
+    def rate(amplitudes, phases, beams, links):
+        sides = jnp.stack(amplitudes) * jnp.exp(1j * phases)
+        return rates((links[1] * jnp.repeat(sides, 2, 0)) @ links[0] @ beams, 1.0)
 
-        return model
-
-    def solved(model, start, most):
-        over = {"beams": fp.Ball(1.0), "phases": None, "shares": fp.Box(0, most)}
-        return fp.maximize_batch(
-            model, start, (to_surface, from_surface), over=over, x0_axis=0, subject_to=coupled
-        )
-
-    def coupled(x, _):
-        return [fp.plain(jnp.cos(x["phases"][0] - x["phases"][1])) == 0]
-
-    phases = np.broadcast_to(np.array([[0], [np.pi / 2]]), (10, 2, 40))
     start = {
-        "beams": (from_surface @ to_surface).conj().mT / 50,
-        "phases": phases,
+        "beams": (links[1] @ links[0]).conj().mT / 50,
+        "phases": np.broadcast_to(np.array([[0], [np.pi / 2]]), (10, 2, 40)),
         "shares": np.full((10, 40), 0.5),
     }
-    found = solved(rate(lambda b: (jnp.sqrt(b), jnp.sqrt(1 - b))), start, 1.0)
+    found = fp.maximize_batch(
+        lambda x, links: rate([x["shares"] ** 0.5, (1 - x["shares"]) ** 0.5], x["phases"], x["beams"], links),
+        start,
+        links,
+        over={"beams": fp.Ball(1.0), "phases": None, "shares": fp.Box(0, 1)},
+        subject_to=lambda x, _: [fp.plain(jnp.cos(x["phases"][0] - x["phases"][1])) == 0],
+        x0_axis=0,
+    )
     assert found.converged.all() and (found.x["shares"] > 1 - 1e-12).any()
-    turned = found.x | {"shares": np.arcsin(np.sqrt(found.x["shares"]))}
-    again = solved(rate(lambda angle: (jnp.sin(angle), jnp.cos(angle))), turned, np.pi / 2)
-    assert np.median(again.value / found.value) == pytest.approx(1, abs=1e-4)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(z, x, links):
+        amplitudes = [jnp.sin(z[:40]), jnp.cos(z[:40])]
+        return -fp.evaluate(rate(amplitudes, x["phases"] + z[40:], x["beams"], links)).sum()
+
+    for draw, value in enumerate(found.value):
+        x, own = jax.tree.map(lambda leaf, draw=draw: leaf[draw], jax.device_get((found.x, links)))
+        z, bounds = np.r_[np.arcsin(x["shares"] ** 0.5), np.zeros(40)], [(0, np.pi / 2)] * 40 + [(-9, 9)] * 40
+        best = optimize.minimize(
+            lambda *all_: jax.device_get(loss(*all_)),
+            z,
+            (x, own),
+            "L-BFGS-B",
+            jac=True,
+            bounds=bounds,
+            tol=1e-13,
+        )
+        assert -best.fun == pytest.approx(float(value), rel=1e-6)
 
 
 @slow

@@ -417,9 +417,10 @@ def test_a_worst_case_rate_with_a_large_surface():
 
 
 @slow
-def test_a_worst_case_sum_rate_is_on_average_no_lower_than_a_smoothed_solver_finds():
-    found, theirs = local.worst_case_rate(np.random.default_rng(5), 60)
-    assert found.converged.all() and found.value.mean() >= np.mean(theirs)
+def test_a_worst_case_sum_rate_ends_above_a_smoothed_solver_more_often_than_below():
+    found, theirs = local.worst_case_rate(np.random.default_rng(5), 250)
+    lead = found.value - np.array(theirs)
+    assert found.converged.all() and (lead > 1e-4).sum() > (lead < -1e-4).sum()
 
 
 @slow

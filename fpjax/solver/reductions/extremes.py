@@ -1,7 +1,8 @@
 """A plain term that is the `max` or `min` of an array becomes `largest` or `smallest` of it.
 
 Each element then has a row and a multiplier of its own. In a constraint, that takes about a third of the
-iterations that the rounded kink does. In the objective it pays only for a large model.
+iterations that the rounded kink does. In the objective it pays only for a large model, and not for the
+peak of moduli.
 """
 
 import operator
@@ -67,7 +68,7 @@ def _extreme(traced: graph.Graph, makers: dict[int, graph.Step], number: int) ->
     return lambda known: _PASSES[name](*(term(known) for term in terms))
 
 
-def _rewritten(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any] | None:
+def _rewritten(function: Callable[[Any], Any], like: Any, peaks: bool) -> Callable[[Any], Any] | None:
     """The same function of x in other terms, if it has any such extreme."""
     try:
         traced, tree = graph.trace(
@@ -77,8 +78,11 @@ def _rewritten(function: Callable[[Any], Any], like: Any) -> Callable[[Any], Any
         return None
     varying = graph.reached(traced.steps, traced.inputs)
     # Eigenvalues have kinks of their own, which only their maximum as a whole shows.
-    ordered = ranks.read(traced).keys()
-    varying -= {n for step in traced.steps if not ordered.isdisjoint(step.inputs) for n in step.outputs}
+    left = {
+        *ranks.read(traced),
+        *(s.outputs[0] for s in traced.steps if s.operation.name == "abs" and not peaks),
+    }
+    varying -= {n for step in traced.steps if not left.isdisjoint(step.inputs) for n in step.outputs}
     makers = {number: step for step in traced.steps for number in step.outputs if number in varying}
     found = {number: own for number in traced.outputs if (own := _extreme(traced, makers, number))}
 
@@ -103,10 +107,10 @@ def with_extremes_stated(problem: Problem, x0: Any, dtype: Any) -> Problem:
     like = jax.eval_shape(lambda: layout.unflatten(layout.flatten(x0)))
     if large:
         problem = replace(
-            problem, objective=_rewritten(lambda x: as_expression(objective(x)), like) or objective
+            problem, objective=_rewritten(lambda x: as_expression(objective(x)), like, False) or objective
         )
     if subject_to:
         problem = replace(
-            problem, subject_to=_rewritten(lambda x: constraints_of(subject_to(x)), like) or subject_to
+            problem, subject_to=_rewritten(lambda x: constraints_of(subject_to(x)), like, True) or subject_to
         )
     return problem

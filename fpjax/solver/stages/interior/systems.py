@@ -38,7 +38,7 @@ def _through_kinks(program: Program, curvature: Curvature, few: tuple[bool, ...]
     """That of the model with its kinks rounded off, if it will serve better than a dense step."""
     flat = program.flat
     assert flat.kinks
-    if program.size <= LARGEST_DENSE and not curvature.is_curved:
+    if program.size <= LARGEST_DENSE and not (curvature.large and curvature.is_curved):
         return None
     if not all(is_few or is_norm(kink) for kink, is_few in zip(flat.kinks.shapes, few, strict=True)):
         return None
