@@ -128,6 +128,17 @@ class PsdRegion(Region):
         return jnp.maximum(gains, 0).sum()
 
 
+@jax.custom_jvp
+def _square(root: Array) -> Array:
+    """Of Hermitian matrices, for which the two products in the derivative are each other's adjoints."""
+    return hermitian(root @ root)
+
+
+@_square.defjvp
+def _square_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _square(*primals), hermitian((2 * primals[0]) @ tangents[0])
+
+
 class Roots:
     """The Hermitian F with F² in a region, as real numbers whose squares add up to that trace."""
 
@@ -160,4 +171,4 @@ class Roots:
             places = np.zeros(shape[2:], np.int32)
             places[self.upper] = places.T[self.upper] = np.arange(len(self.upper[0]))
             root = numbers.reshape(*shape[:2], -1)[..., places] / self._weights
-        return self.squares.layout.flatten(hermitian(root @ root))
+        return self.squares.layout.flatten(_square(root))

@@ -28,11 +28,11 @@ def run(graph: Graph, arguments: Sequence[Value], width: int) -> list[Array]:
     return [widen(value, width) for value in outputs]
 
 
-def of_columns(function: Callable[[Array], Array], columns: Array) -> Array:
+def of_columns(function: Callable[[Array], Any], columns: Array) -> Any:
     """`vmap(function, -1, -1)(columns)`, as for the products of a Hessian. It cannot be differentiated."""
-    graph, _ = trace(function, jax.ShapeDtypeStruct(columns.shape[:-1], columns.dtype))
+    graph, results = trace(function, jax.ShapeDtypeStruct(columns.shape[:-1], columns.dtype))
     graph.steps = needed(graph.steps, graph.outputs)
-    return run(graph, [Value(columns, True)], columns.shape[-1])[0]
+    return results.unflatten(run(graph, [Value(columns, True)], columns.shape[-1]))
 
 
 def widen(value: Value, width: int, shape: tuple[int, ...] | None = None) -> Array:

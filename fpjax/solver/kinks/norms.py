@@ -15,6 +15,7 @@ from fpjax.solver.kinks.base import Kink, State
 @dataclass(frozen=True, eq=False)
 class Norm(Kink):
     """√(Σ left·right), for v = [..., left or right, term]. The two differ under weights, or in wᴴ(Rw).
+    Otherwise v has one side, which stands for both.
 
     `State.extra` is a typical direction of v, of length one.
     """
@@ -27,10 +28,10 @@ class Norm(Kink):
 
     @property
     def rank(self) -> int:
-        return super().rank // 2
+        return super().rank // self.v.shape[-2]
 
     def covector(self, slope: Array) -> Array:
-        return slope[..., ::-1, :] / 2
+        return slope if self.v.shape[-2] == 1 else slope[..., ::-1, :] / 2
 
     def _length(self, v: Array) -> Array:
         return norm(jnp.maximum(self.pair(v, v), 0))

@@ -90,7 +90,7 @@ def _norm(terms: squares.Terms) -> _Site:
 
 
 def _modulus(number: Callable[[Known], Array]) -> _Site:
-    return _norm(lambda known: squares.product_terms(jnp.conj(number(known)), number(known)))
+    return _norm(lambda known: squares.square_terms(number(known)))
 
 
 def _greater(pair: Callable[[Known], Sequence[Any]], sign: int, clip: bool) -> _Site:

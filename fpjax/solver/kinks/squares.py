@@ -14,7 +14,8 @@ from fpjax.runtime.ir.graph import Graph, Step
 from fpjax.runtime.ir.primitives import Trait
 
 Terms = Callable[[Mapping[int, Any]], Array]
-"""The values of a graph's variables → [..., left or right, term], whose products add up to one of them."""
+"""The values of a graph's variables → [..., left or right, term], whose products add up to one of them.
+Where all are plain squares there is one side, which is real."""
 _KEEPS_ELEMENTS = ("conj", "transpose", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type")
 
 
@@ -32,12 +33,23 @@ def product_terms(left: Array, right: Array) -> Array:
     return jnp.stack(jnp.broadcast_arrays(left, right), -1)[..., None]
 
 
+def square_terms(number: Array) -> Array:
+    """Those of its squared modulus."""
+    parts = [number.real, number.imag] if jnp.iscomplexobj(number) else [number]
+    return jnp.stack(parts, -1)[..., None, :]
+
+
 def as_real(terms: Array) -> Array:
     """Terms with the same real part."""
     if not jnp.iscomplexobj(terms):
         return terms
     signs = np.array([[-1], [1]], terms.real.dtype).reshape((1,) * (terms.ndim - 2) + (2, 1))
     return jnp.concatenate([terms.real, signs * terms.imag], -1)
+
+
+def _alike_in_sides(parts: dict[int, Array]) -> dict[int, Array]:
+    sides = max(each.shape[-2] for each in parts.values())
+    return {i: jnp.broadcast_to(t, (*t.shape[:-2], sides, t.shape[-1])) for i, t in parts.items()}
 
 
 def _folded(terms: Array, axes: Collection[int]) -> Array:
@@ -92,7 +104,16 @@ class Reader:
             return self.terms(step.inputs[0])
         if step and step.operation.name == "abs":
             number = step.inputs[0]
-        return lambda known: product_terms(jnp.conj(known[number]), known[number])
+        elif self.graph.types[number].dtype.kind == "c":
+            return None
+        return lambda known: square_terms(known[number])
+
+    def _mirrors(self, a: int, b: int) -> bool:
+        """Whether the first variable is the conjugate of the second."""
+        if self.graph.types[a].dtype.kind != "c":
+            return a == b
+        step = self.makers.get(a)
+        return bool(step and step.operation.name == "conj" and step.inputs[0] == b)
 
     def _product(self, step: Step) -> Terms | None:
         """Of two images of one vector, as in wᴴ(Rw). Others, such as p·q, have no definite sign."""
@@ -100,6 +121,8 @@ class Reader:
         if not any(self._alike(a, b) for a in self._sources(left) for b in self._sources(right)):
             return None
         if step.operation.name == "mul":
+            if self._mirrors(left, right) or self._mirrors(right, left):
+                return lambda known: square_terms(known[left])
             return lambda known: product_terms(known[left], known[right])
 
         def terms(known: Mapping[int, Any]) -> Array:
@@ -137,6 +160,7 @@ class Reader:
 def _through(step: Step, number: int, parts: dict[int, Array], known: Mapping[int, Any]) -> Array:
     """The terms of a linear operation's result, from those of its operands."""
     operation, operands = step.operation, [known[each] for each in step.inputs]
+    parts = _alike_in_sides(parts)
     (place, first), name, shape = next(iter(parts.items())), operation.name, jnp.shape(known[number])
     if name in ("real", "convert_element_type"):
         return first if jnp.iscomplexobj(known[number]) else as_real(first).astype(known[number].dtype)
@@ -160,4 +184,5 @@ def _through(step: Step, number: int, parts: dict[int, Array], known: Mapping[in
         parts = {i: as_real(each) for i, each in parts.items()}
     most = max(each.shape[-1] for each in parts.values())
     padded = {i: jnp.pad(t, [(0, 0)] * (t.ndim - 1) + [(0, most - t.shape[-1])]) for i, t in parts.items()}
-    return jax.vmap(jax.vmap(moved, -1, -1), -1, -1)(padded)
+    terms = jax.vmap(jax.vmap(moved, -1, -1), -1, -1)(padded)
+    return terms.real if terms.shape[-2] == 1 else terms

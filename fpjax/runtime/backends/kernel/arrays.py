@@ -245,7 +245,8 @@ def _node(
     for block in blocks[depth:]:
         if found := block.made.get(key):
             return found
-        depth = depth if block.repeats else block.depth  # Work never leaves a branch.
+    while depth + 1 < len(blocks) and not blocks[depth + 1].repeats:
+        depth += 1  # Work leaves a branch only to leave a loop.
     node = blocks[depth].made[key] = Node(kind, dtype, shape, blocks[depth], operands, detail)
     return node
 

@@ -22,12 +22,9 @@ Accuracy = tuple[Array, Array]
 """The energy that the error of a step may have, as a share of the step's own and in all."""
 
 
-def diagonal_of(matrix: Array) -> Array:
-    return lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
-
-
 class Equations(NamedTuple):
-    hessian: Operator
+    hessian: Any
+    """A `Hessian`. For a system that forms the matrix, it includes the kinks."""
     jacobian: Any
     weights: Array
     """Σ."""
@@ -41,7 +38,7 @@ class Equations(NamedTuple):
     guide: Any = None
     """The surrogate's curvature, for a system that uses it."""
     stiff: Any = None
-    """The curvature of the kinks, as the system's `stiffness` gives it. It is no part of H."""
+    """The curvature of the kinks, as the system's `stiffness` gives it."""
 
 
 class Solved(NamedTuple):
@@ -52,6 +49,8 @@ class Solved(NamedTuple):
     """The size of H's diagonal."""
     loads: Array | None = None
     """What the multipliers must change by, beyond Σ·J·step, to take up the step's error."""
+    stiffness: Array | None = None
+    """What the kinks add to H's diagonal."""
 
 
 class Jacobian(NamedTuple):
@@ -84,23 +83,21 @@ class Dense:
         ).T
         return both[0], Jacobian(both[1:])
 
-    def stiffness(self, product: Operator, z: Array) -> Array:
-        return of_columns(product, jnp.eye(z.size, dtype=z.dtype))
+    def stiffness(self, product: Operator, z: Array) -> None:
+        """The kinks need nothing beside the Hessian."""
 
     def solve(self, equations: Equations, right: Array, accuracy: Accuracy) -> Solved:
-        size, rows = right.size, equations.jacobian.matrix
-        hessian = of_columns(equations.hessian, jnp.eye(size, dtype=right.dtype))
+        rows, (hessian, curvature, stiffness) = equations.jacobian.matrix, equations.hessian.whole()
         weighted = equations.weights[:, None] * rows
         # Where the optimum is a whole face, the rounding of stiff rows would make the matrix indefinite, and
         # the damping that mends it would hold back every other variable too.
         rounding = 4 * jnp.finfo(right.dtype).eps * (weighted * rows).sum(0)
         matrix = hessian + rows.T @ weighted + jnp.diag(equations.diagonal + rounding)
-        matrix = matrix if equations.stiff is None else matrix + equations.stiff
         factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T  # It works by columns.
-        curvature = jnp.abs(diagonal_of(hessian))
         step = self.estimate(equations.jacobian, factor, right)
         energy = right @ step
-        return Solved(Proposal(step, energy, energy, jnp.sqrt(energy), jnp.array(False)), factor, curvature)
+        found = Proposal(step, energy, energy, jnp.sqrt(energy), jnp.array(False))
+        return Solved(found, factor, curvature, stiffness=stiffness)
 
     def estimate(self, jacobian: Any, factor: Any, right: Array) -> Array:
         """A quick solve, which need only be right in how it moves the rows."""

@@ -132,7 +132,7 @@ class Program:
         of_kinks = flat.kinks.barriers if flat.kinks else 0
         self.pairs = jnp.maximum(self.rows + self.bounded.sum() + of_kinks, 1).astype(self.dtype)
         """How many barriers there are."""
-        self.values = jax.jit(self._values)
+        self.values, self.with_kinks = jax.jit(self._values), jax.jit(self._with_kinks)
 
     def _spread(self, parts: list[Any], of_levels: float) -> Array:
         pairs = zip([*parts, of_levels], [*self.flat.region.sizes, self.levels], strict=True)
@@ -373,17 +373,20 @@ class Program:
         rest: Any = terms, jnp.asarray(value, self.dtype), *measures, least
         return groups, Values(cost, rows, *lax.stop_gradient(rest)), kinks
 
+    def _squared(self, *arguments: Any) -> tuple[list[Array], Values, list[Kink]]:
+        if any(self.flat.layout.is_complex):
+            return moduli.without_roots(self._evaluate, *arguments)
+        return self._evaluate(*arguments)
+
     def _values(self, z: Array, form: Form, share: Array | None = None) -> Values:
         """`share` blends in the surrogate's curvature."""
-        if any(self.flat.layout.is_complex):
-            return moduli.without_roots(self._evaluate, z, form, share)[1]
-        return self._evaluate(z, form, share)[1]
+        return self._squared(z, form, share)[1]
 
-    def with_kinks(
-        self, z: Array, form: Form, shifts: list[Array] | None = None
+    def _with_kinks(
+        self, z: Array, form: Form, shifts: list[Array] | None = None, share: Array | None = None
     ) -> tuple[Array, Array, list[Kink]]:
         """The cost, the rows and the kinks, with `shifts` added to the value of each kink."""
-        _, at, kinks = self._evaluate(z, form, None, shifts)
+        _, at, kinks = self._squared(z, form, share, shifts)
         return at.cost, at.rows, kinks
 
     def row_groups(self, z: Array, form: Form) -> list[Array]:

@@ -55,6 +55,8 @@ class Run(NamedTuple):
     sizes: Array
     least_scale: Array
     curvature: Array
+    stiffness: Array
+    """The size of the last step's Hessian along each coordinate: the model's part, and the kinks'."""
     damping: Array
     radius: Array
     """Of the trust region, which takes the place of damping where the surrogate's curvature gives a norm."""
@@ -134,6 +136,7 @@ def begin(program: Program, x: Array, push: Array, mu: Array, recast: Array, kin
         sizes=ones,
         least_scale=0 * one,
         curvature=jnp.zeros_like(z),
+        stiffness=jnp.zeros(z.size if program.flat.kinks else 0, z.dtype),
         damping=mu,
         radius=0 * one,
         promise=jnp.inf * one,

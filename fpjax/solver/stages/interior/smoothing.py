@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fpjax.model.layout import join
 from fpjax.model.numerics import scrambled
@@ -161,6 +161,12 @@ class Springs:
         trios = zip(self.kinks, self.parts, slopes, strict=True)
         kinks = [replace(kink, v=kink.covector(part.worth * slope)) for kink, part, slope in trios]
         return self._pull((*self._zeros[:2], kinks))[0] * self.run.width
+
+    def forces(self, kinks: list[Kink]) -> list[Kink]:
+        """On the operands. They are zero, and carry the derivatives that are the springs' stiffness."""
+        changes = [kink.v - lax.stop_gradient(kink.v) for kink in kinks]
+        trios = zip(kinks, self.parts, changes, strict=True)
+        return [replace(kink, v=kink.covector(part.worth * part.turn(each))) for kink, part, each in trios]
 
     def terms(self) -> Array:
         """The size of their terms in the Lagrangian's gradient, where those cancel."""

@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from fpjax.solver.stages.conjugate_gradients import next_radius
 from fpjax.solver.stages.interior.barrier import Barrier
-from fpjax.solver.stages.interior.dense import Dense, Equations, diagonal_of
+from fpjax.solver.stages.interior.dense import Dense, Equations
 from fpjax.solver.stages.interior.guided import Guide
+from fpjax.solver.stages.interior.hessian import Hessian
 from fpjax.solver.stages.interior.line_search import Attempt, Landing, search
 from fpjax.solver.stages.interior.program import Program
 from fpjax.solver.stages.interior.run import UNEVEN, UNFELT, Run, limit_width
@@ -82,7 +83,7 @@ class Step:
         stiffness = (
             self.run.curvature + self.terms / self.view.near.min(0, initial=1) + self.eps**0.5 * self.force
         )
-        stiffness += jnp.abs(diagonal_of(self.stiff)) if self.springs else 0
+        stiffness += self.run.stiffness if self.springs else 0
         return jnp.maximum(
             least, self.eps**0.7 * self.view.jacobian.absolute().push(lax.rsqrt(stiffness)) ** 2
         )
@@ -95,7 +96,15 @@ class Step:
         outside = run.z + self.give * run.normal
         nearest, along = jax.linearize(program.project_opaque, outside)
         self.normal = (outside - nearest) / self.give
-        self.across = lambda step: (step * run.width - along(step * run.width)) / self.give
+        self.across = lambda move: (move - along(move)) / self.give
+
+    def _of_set(self, move: Array) -> Any:
+        """The force with which the set resists a move of z."""
+        program, force = self.program, 0 if self.program.exact else self.across(move)
+        if program.has_surface:  # Nothing pushes across a surface, so any stiffness will do there.
+            step = move / self.width
+            force += self.view.scale * (step - program.tangent(self.run.z, step)) / self.width
+        return force
 
     def _shift(self, damping: Array) -> Array:
         """What damping adds to the diagonal."""
@@ -131,23 +140,12 @@ class Step:
             more = jnp.fmax(4 * damping, jnp.minimum(0.1, view.stationarity))
             damping = jnp.where(tries == 0, damping, jnp.maximum(more, self.eps**0.5))
 
-            def lagrangian(point: Array) -> Array:
-                share = None if self.guide else jnp.where(run.blended, jnp.minimum(damping, 1), 0)
-                cost, rows = program.values(point, view.form, share)[:2]
-                return cost + (run.multipliers / run.sizes * rows).sum()
-
-            blended, bend = jax.linearize(jax.grad(lagrangian), run.z)
+            share = None if self.guide else jnp.where(run.blended, jnp.minimum(damping, 1), 0)
+            springs = self.springs if self.system.forms_matrix else None
+            hessian = Hessian(program, run, view.form, share, self._of_set, springs)
             # A factor ρ of both A and B cancels in the Hessian, but not once A alone is straightened.
-            dropped = jnp.abs(blended * run.width - self.slope) / view.near[:1].min(0, initial=1)
+            dropped = jnp.abs(hessian.slope * run.width - self.slope) / view.near[:1].min(0, initial=1)
             dropped = jnp.where(program.bounded[:1].any(0), 3 * dropped, 0)
-
-            def hessian(step: Array) -> Array:
-                product = bend(step * run.width)
-                product = (product if program.exact else product + self.across(step)) * run.width
-                if program.has_surface:  # Nothing pushes across a surface, so any stiffness will do there.
-                    product += view.scale * (step - program.tangent(run.z, step))
-                return jnp.where(self.free, product, 0)
-
             equations = Equations(
                 hessian,
                 view.jacobian,
@@ -243,7 +241,7 @@ class Step:
         right = jnp.where(
             self.free & ~self.pinned, right if program.exact else right - self.normal * run.width, 0
         )
-        tries, damping, found, factor, curvature, taken_up = self._direction(right)
+        tries, damping, found, factor, curvature, taken_up, stiffness = self._direction(right)
         step = found.step
         if isinstance(self.system, Dense):
             stuck = (tries > 1) & (jnp.abs(step).max() < CREEP) & (damping > 1e-3)
@@ -285,7 +283,9 @@ class Step:
         normal = run.normal
         if not program.exact:
             outside = (
-                point + self.give * (self.normal + dual * self.across(step)) + self.eps**0.7 * (aimed - point)
+                point
+                + self.give * (self.normal + dual * self.across(step * run.width))
+                + self.eps**0.7 * (aimed - point)
             )
             normal = jnp.where(
                 length > 0, (outside - program.project_opaque(outside)) / self.give, self.normal
@@ -306,6 +306,8 @@ class Step:
         form, taken = run.form, length
         if self.springs:
             form, taken = self.springs.after(self.changes, jnp.where(sound, dual, 0), keep)
+        if self.springs and stiffness is not None:
+            run = run._replace(stiffness=jnp.where(sound, stiffness * (width / self.width) ** 2, 0))
         return run._replace(
             z=point,
             form=form,
