@@ -69,8 +69,8 @@ CAUSES = {
     ),
     Cause.KINK: (
         "The model may have a kink on which the steps are caught. Those of abs, norms, maximum, minimum, max "
-        "and min are solved through, but not those of a jnp.where, or those inside lax.cond, "
-        "lax.while_loop or a custom derivative rule. Write it with the former, or accept a looser tol."
+        "and min are solved through, but not those of lax.cond, lax.while_loop or a custom derivative rule, "
+        "nor a jump. Write it with the former, or accept a looser tol."
     ),
     Cause.FLOAT32: (
         "Rounding in float32 hides the last steps, so the point is not shown to be stationary. A solve has "

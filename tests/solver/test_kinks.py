@@ -67,6 +67,47 @@ CONVEX = {
         lambda x, b: jax.nn.relu(1 - b * (A @ x)).sum() + sum(abs(x[i + 1] - x[i]) for i in range(5)) + x @ x,
         lambda x: cp.sum(cp.pos(1 - cp.multiply(B, A @ x))) + cp.norm1(cp.diff(x)) + cp.sum_squares(x),
     ),
+    "hinge and quantile in a where": (
+        lambda x, b: (
+            jnp.where(1 - A @ x > 0, 1 - A @ x, 0).sum()
+            + jnp.where(b >= A @ x, 0.3 * (b - A @ x), 0.7 * (A @ x - b)).sum()
+        ),
+        lambda x: cp.sum(cp.pos(1 - A @ x) + cp.maximum(0.3 * (B - A @ x), 0.7 * (A @ x - B))),
+    ),
+    "mask and sign": (
+        lambda x, b: ((A @ x + b) * (A @ x + b > 0)).sum() + (x * jnp.sign(x)).sum(),
+        lambda x: cp.sum(cp.pos(A @ x + B)) + cp.norm1(x),
+    ),
+    "three pieces": (
+        lambda x, b: (
+            fit(x, b) + 6 * jnp.where(x < -0.1, -0.1 - x, jnp.where(x < 0.2, 0, 2 * (x - 0.2))).sum()
+        ),
+        lambda x: cp_fit(x) + 6 * cp.sum(cp.maximum(-0.1 - x, 0, 2 * (x - 0.2))),
+    ),
+    "table": (
+        lambda x, b: (
+            fit(x, b) + jnp.interp(x, np.array([-1e4, 0, 0.2, 1e4]), np.array([1e4, 0, 0.4, 9e4 - 1.4])).sum()
+        ),
+        lambda x: cp_fit(x) + cp.sum(cp.maximum(-x, 2 * x, 9 * x - 1.4)),
+    ),
+    "running, grouped and indexed maxima": (
+        lambda x, b: (
+            lax.cummax(x).sum()
+            + jax.ops.segment_max(A @ x - b, np.arange(9) % 2, 2).sum()
+            + jnp.fmax(x, 0.1)[jnp.argmax(jnp.fmax(x, 0.1))]
+            + x @ x
+        ),
+        lambda x: (
+            cp.sum(cp.cummax(x))
+            + sum(cp.max((A @ x - B)[k::2]) for k in (0, 1))
+            + cp.max(cp.maximum(x, 0.1))
+            + cp.sum_squares(x)
+        ),
+    ),
+    "p-norms at zero": (
+        lambda x, b: 3 * jnp.linalg.norm(A[:2] @ x - b[:2], 3) + 9 * jnp.linalg.norm(x[:2], 1.5) + x @ x,
+        lambda x: 3 * cp.pnorm(A[:2] @ x - B[:2], 3) + 9 * cp.pnorm(x[:2], 1.5) + cp.sum_squares(x),
+    ),
     "scan": (battery, cp_battery),
     "eigenvalue": (
         lambda x, b: jnp.linalg.eigvalsh(pencil(x, b))[-1] + 0.1 * x @ x,
@@ -115,7 +156,17 @@ def test_a_convex_model_with_kinks_reaches_its_optimum_from_zero_and_from_afar(n
 
 @slow
 @pytest.mark.parametrize(
-    "name", ["overlapping groups", "minimax", "eigenvalue", "nuclear norm", "two eigenvalues", "top three"]
+    "name",
+    [
+        "overlapping groups",
+        "minimax",
+        "eigenvalue",
+        "nuclear norm",
+        "two eigenvalues",
+        "top three",
+        "three pieces",
+        "table",
+    ],
 )
 def test_derivatives_through_kinks_match_differences(name):
     def solved(b):
@@ -219,6 +270,16 @@ def test_float32_and_a_bad_draw_in_a_batch():
         (lambda x: jax.nn.softmax(x) + jax.nn.softplus(x), 0),
         (lambda x: jnp.abs(B[:6]) * x, 0),
         (lambda x: jnp.clip(x, 0, 1), 2),
+        (lambda x: jnp.where(x > 0.6, x**2, 0.36) + jax.nn.leaky_relu(x - 1), 2),
+        (lambda x: jnp.where(x > 0.5, x + 1e-9, 0.5) + jnp.where(x > 1, jnp.log(x - 1), 3), 2),
+        (lambda x: jnp.where(x - 1 > 0, (x - 1) * (x - 2), 0) + jnp.where(x < np.inf, x, np.inf), 2),
+        (lambda x: jnp.where(x - x[::-1] > 0.3, x, x[::-1] + 0.3), 1),
+        (lambda x: jnp.where(x[:, None] > B, B, 2 * x[:, None] - B), 1),
+        (lambda x: jnp.where(x.sum() > 1, x, 0) + jnp.where(B[:6] > 0, x, 0), 0),
+        (lambda x: jnp.interp(x, np.array([0.5, 1, 1, 1.3]), np.array([1, 3, 4, 2.0])), 1),
+        (lambda x: jnp.interp(x, np.array([0.5, 1.3]), np.array([1, 3.0]), left="extrapolate"), 1),
+        (lambda x: jnp.sin(3 * x)[jnp.argmin(jnp.sin(3 * x)) - 1] + jnp.sin(x)[jnp.argmax(x)], 1),
+        (lambda x: jnp.fmin(x, np.array([1, np.nan] * 3)) + lax.cummin(jnp.sin(3 * x), reverse=True), 2),
         (lambda x: jnp.sqrt((x - 1) @ (x - 1)), 1),
         (lambda x: jnp.sqrt(jnp.trace(jnp.outer(x, x))) + jnp.std(x), 2),
         (lambda x: jnp.linalg.norm(jnp.linalg.norm(x.reshape(2, 3), axis=1)), 1),
@@ -245,6 +306,8 @@ def test_kinks_are_found_where_they_are_and_keep_their_values(function, count):
     assert (len(found.shapes) if found else 0) == count
     for each in [guarded, *([found.exact(())] if found else [])]:
         assert fp.evaluate(each(x)[0]) == pytest.approx(float(fp.evaluate(model(x)[0])), rel=1e-14)
+    slopes = [jax.grad(lambda at, f=f: fp.evaluate(f(at)[0]))(x + 0.01) for f in (guarded, model)]
+    np.testing.assert_allclose(*slopes, rtol=1e-12, atol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -314,6 +377,32 @@ def test_the_least_peak_amplitude_when_most_symbols_stay_below_it():
 
 
 @slow
+def test_roots_of_moduli_end_at_a_sparse_local_optimum():
+    """Each coordinate is on its own, so its other minimum is known: the greater root of 2(x − b) + 1/(2√x)."""
+    heard = np.array([[0.1, -0.3, 2.0, -3.0], [1.5, 0.2, -0.01, 4.0]])
+    found = fp.minimize_batch(
+        lambda x, b: ((x - b) ** 2 + jnp.sqrt(jnp.abs(x))).sum(), heard, heard, x0_axis=0
+    )
+    roots = [np.roots([4, 0, -4 * abs(b), 1]).real.max() ** 2 * np.sign(b) * (abs(b) > 1) for b in heard.flat]
+    assert found.converged.all()
+    np.testing.assert_allclose(found.x.ravel(), roots, rtol=1e-5, atol=1e-10)
+
+
+@slow
+def test_a_secrecy_rate_in_a_where_is_climbed_from_its_flat_side():
+    user, spy = np.random.default_rng(0).normal(size=(2, 4, 2)) @ [1, 1j]
+
+    def rate(beam, _):
+        own, leak = jnp.abs(user @ beam) ** 2, jnp.abs(spy @ beam) ** 2
+        return jnp.where(own > leak, jnp.log2(1 + own) - jnp.log2(1 + leak), 0)
+
+    found = fp.maximize(rate, spy.conj() / 10, over=fp.Ball(1.0))
+    own, leak = (np.eye(4) + np.outer(each.conj(), each) for each in (user, spy))
+    assert found.converged
+    assert found.value == pytest.approx(np.log2(np.linalg.eigvals(np.linalg.solve(leak, own)).real.max()))
+
+
+@slow
 def test_a_kink_that_is_not_read_never_passes_for_a_solution():
     """At a residual of zero every slope flips with a tiny move, though the cost still falls along it."""
     rng = np.random.default_rng(6)
@@ -321,7 +410,7 @@ def test_a_kink_that_is_not_read_never_passes_for_a_solution():
 
     def cost(x, data):
         residual = data[0] @ x - data[1]
-        return jnp.where(residual > 0, residual, -residual).sum() + 0.3 * x @ x
+        return (residual * (-1.0) ** jnp.signbit(residual)).sum() + 0.3 * x @ x
 
     found, x = fp.minimize_batch(cost, np.zeros(12), (matrices, heard)), cp.Variable(12)
     pairs = zip(matrices, heard, strict=True)

@@ -134,7 +134,7 @@ def test_failures_have_a_status_of_their_own():
         kink, denominator, steep = args
         return (
             fp.ratio(x, denominator)
-            - kink * jnp.where(x[0] > 0.37, x[0], 0.74 - x[0])
+            - kink * jax.lax.cond(x[0] > 0.37, lambda: x[0], lambda: 0.74 - x[0])
             - steep * (x[1] - x[0] ** 2) ** 2
         )
 

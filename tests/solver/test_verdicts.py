@@ -169,7 +169,11 @@ def test_a_start_on_a_pole_is_left():
             "gradient is NaN",
         ),
         (lambda x, _: fp.plain(jnp.log(x - 9)), "non_finite", "pole"),
-        (lambda x, _: fp.ratio(x, 1.0) - 5 * jnp.where(x[0] > 0.37, x[0], 0.74 - x[0]), "stalled", "kink"),
+        (
+            lambda x, _: fp.ratio(x, 1.0) - 5 * jax.lax.cond(x[0] > 0.37, lambda: x[0], lambda: 0.74 - x[0]),
+            "stalled",
+            "kink",
+        ),
     ],
 )
 def test_the_advice_fits_the_cause(model, status, words):

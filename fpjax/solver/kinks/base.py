@@ -40,6 +40,8 @@ class State(NamedTuple):
     """u as the last step left it, which sets the curvature."""
     extra: Array
     """Each kind's own."""
+    steady: Any = None
+    """For a cusp, a size that does not follow every step."""
     known: Any = None
     """What was costly to find out about the operand. A state that has it holds at one point only."""
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
-from typing import Any
+from typing import Any, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,9 @@ from fpjax.solver import model_snapshot
 from fpjax.solver.kinks.base import Kink, State
 from fpjax.solver.kinks.maxima import Largest
 from fpjax.solver.kinks.norms import Norm
-from fpjax.solver.kinks.sites import READING, Sites, Treatment
+from fpjax.solver.kinks.sites import Sites, Treatment
 from fpjax.solver.kinks.spectra import MatrixInequality, as_matrix, as_parts
+from fpjax.solver.kinks.spellings import READING
 
 Stated = tuple[Expression, tuple[Constraint, ...]]
 Model = Callable[[Array], Stated]
@@ -100,12 +101,21 @@ class Kinks:
         return one.nodes(model_snapshot.unpack(packed))
 
     def model(
-        self, treat: Treatment | None, kept: Sequence[Any] = (), met: dict[int, Kink] | None = None
+        self,
+        treat: Treatment | None,
+        kept: Sequence[Any] = (),
+        met: dict[int, Kink] | None = None,
+        blunt: float | None = None,
     ) -> Model:
-        """The model with each array of kinks treated. Once it has been evaluated, `met` holds them."""
+        """The model with each array of kinks treated. Once it has been evaluated, `met` holds them.
+
+        Cusps are blunted within the share `blunt` of their size, at most.
+        """
 
         def lifting(kink: Kink, own: Any) -> Array:
             value = treat(kink.knowing(own[0]) if own else kink, own) if treat else NotImplemented
+            if blunt is not None and _is_cusp(kink):
+                return kink.blunted(value, own[0], blunt)
             return jnp.where(own[0].lifted, kink.v[..., 0], value) if own and is_clip(kink) else value
 
         return lambda x: self._stated(x, _Pass(treat and lifting, kept, {} if met is None else met))
@@ -134,6 +144,10 @@ class Kinks:
     def has_clip(self) -> bool:
         return any(map(is_clip, self.shapes))
 
+    @property
+    def has_cusp(self) -> bool:
+        return any(map(_is_cusp, self.shapes))
+
     def blank(self) -> list[State]:
         return [kink.blank() for kink in self.shapes]
 
@@ -149,7 +163,7 @@ class Kinks:
         def treat(kink: Kink, own: Any) -> Array:
             return kink.rounded(own[0]) + (0 if own[1] is None or is_inequality(kink) else own[1])
 
-        return self.model(treat, list(zip(states, shifts or [None] * len(states), strict=True)), met)
+        return self.model(treat, list(zip(states, shifts or [None] * len(states), strict=True)), met, 1.0)
 
     def disturbed(self, states: Sequence[State], tol: float, amount: Array, pattern: Array) -> Model:
         """For the judge: see `Kink.disturbed`."""
@@ -161,7 +175,9 @@ class Kinks:
 
         # Each step of a scan gets other numbers.
         places = [jnp.arange(state.size.size, dtype=jnp.int32).reshape(state.size.shape) for state in states]
-        return lambda x: _sized(self.model(treat, list(zip(states, places, strict=True)))(x))
+        return lambda x: _sized(
+            self.model(treat, list(zip(states, places, strict=True)), blunt=REACH * tol)(x)
+        )
 
     def sprung(self, states: Sequence[State], x: Array, tol: float) -> "Sprung":
         anchors = [kink.v for kink in lax.stop_gradient(self.at(lax.stop_gradient(x), states))]
@@ -180,7 +196,7 @@ class Sprung:
         return kink.sprung(own[0], own[1], self.reach * own[0].size)
 
     def __call__(self, x: Array) -> Stated:
-        return _sized(self.kinks.model(self._treat, self.kept)(x))
+        return _sized(self.kinks.model(self._treat, self.kept, blunt=self.reach)(x))
 
     def matrix_slopes(self, x: Array) -> list[Array]:
         """For each matrix inequality, the matrix multiplier per unit of its row's."""
@@ -213,6 +229,10 @@ def is_clip(kink: Kink) -> bool:
 
 def is_norm(kink: Kink) -> bool:
     return isinstance(kink, Norm)
+
+
+def _is_cusp(kink: Kink) -> TypeGuard[Norm]:
+    return isinstance(kink, Norm) and kink.cusp
 
 
 def is_inequality(kink: Kink) -> bool:

@@ -1,14 +1,17 @@
 """Absolute values, moduli and Euclidean norms, rounded off to √(‖v‖² + δ²)."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fpjax.model.numerics import norm
-from fpjax.solver.kinks.base import Kink, State
+from fpjax.solver.kinks.base import STIFFNESS, Kink, State
+
+STEADY = 10
+"""A cusp's blunting is part of the model, so its size changes only when it is off by this factor."""
 
 
 @jax.tree_util.register_dataclass
@@ -20,6 +23,8 @@ class Norm(Kink):
     `State.extra` is a typical direction of v, of length one.
     """
 
+    cusp: bool = field(default=False, metadata={"static": True})
+    """Whether its value may come under a root."""
     depth = 2
 
     @property
@@ -41,7 +46,7 @@ class Norm(Kink):
 
     def blank(self) -> State:
         blank = super().blank()
-        return blank._replace(extra=blank.slope)
+        return blank._replace(extra=blank.slope, steady=blank.size if self.cusp else None)
 
     def smoothed(self, radius: Array) -> Array:
         return norm(self.pair(self.v, self.v) + radius**2)
@@ -57,7 +62,11 @@ class Norm(Kink):
 
     def sized(self, state: State, change: Array, first: Array) -> tuple[Kink, State]:
         moved = self._length(change)
-        return self, state._replace(size=jnp.maximum(moved, self.distance()), extra=self._over(change, moved))
+        size = jnp.maximum(moved, self.distance())
+        if self.cusp:
+            stale = (size > STEADY * state.steady) | (jnp.maximum(size, state.size) * STEADY < state.steady)
+            state = state._replace(steady=jnp.where(stale, size, state.steady))
+        return self, state._replace(size=size, extra=self._over(change, moved))
 
     def distance(self) -> Array:
         return self._length(self.v)
@@ -66,6 +75,12 @@ class Norm(Kink):
         """A norm that is wanted large keeps its own curvature, since no kink is near."""
         radius = jnp.where(state.worth < 0, state.radius, 1)
         return jnp.where(state.worth < 0, self.smoothed(radius), super().rounded(state))
+
+    def blunted(self, value: Array, state: State, reach: Array | float) -> Array:
+        """The value, kept a little above zero, where a root's slope would be infinite or a p-norm's
+        undefined. Beyond `reach` of its size, nothing changes."""
+        width = jnp.minimum(jnp.finfo(value.dtype).eps ** -STIFFNESS, reach) * state.steady
+        return value + jnp.maximum(width - value, 0) ** 2 / (4 * jnp.maximum(width, self.tiny))
 
     def exact(self) -> Array:
         return norm(self.pair(self.v, self.v))

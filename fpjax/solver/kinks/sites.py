@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from fpjax.model import numerics
-from fpjax.runtime.ir import control, graph
-from fpjax.runtime.ir.graph import Graph, Operation, Step
+from fpjax.runtime.ir import control
+from fpjax.runtime.ir.graph import Graph, Step
 from fpjax.runtime.ir.primitives import Trait
 from fpjax.runtime.ir.program import is_smooth
 from fpjax.solver.kinks import ranks, squares
 from fpjax.solver.kinks.base import Kink
 from fpjax.solver.kinks.maxima import Largest
 from fpjax.solver.kinks.norms import Norm
+from fpjax.solver.kinks.spellings import READING, called, respelled
 
 Treatment = Callable[[Kink, Any], Array]
 """(kinks, what the caller keeps for them) → what stands for their value."""
@@ -36,23 +37,8 @@ def _root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return root, tangents[0] * jnp.where(zero, 0, 0.5 / jnp.where(zero, 1, root))
 
 
-def _called(call: Operation) -> str | None:
-    """The name of the one function that a call runs."""
-    if call.name == "custom_jvp_call":
-        steps = graph.read(call.held[0], graph.WHOLE).steps
-        return _called(steps[0].operation) if len(steps) == 1 else None
-    return call.params.get("name") if call.name == "jit" else None
-
-
-def _opens(call: Operation) -> bool:
-    return call.name in ("checkpoint", "remat2") or (
-        Trait.OWN_RULE not in call.traits and _called(call) != "hypot"
-    )
-
-
 MOST_RANKS = 10**4
 """Numbers in order that are used one by one have a kink for each. Those may have so many elements in all."""
-READING = graph.Reading(_opens)
 
 
 class _Site(NamedTuple):
@@ -85,12 +71,12 @@ def _summed(run: ranks.Ranked, shape: tuple[int, ...], axes: tuple[int, ...]) ->
     return _Site(site.kink, lambda known, value: site.result(known, value).reshape(shape).sum(axes))
 
 
-def _norm(terms: squares.Terms) -> _Site:
-    return _Site(lambda known: Norm(squares.as_real(terms(known))))
+def _norm(terms: squares.Terms, cusp: bool) -> _Site:
+    return _Site(lambda known: Norm(squares.as_real(terms(known)), cusp))
 
 
-def _modulus(number: Callable[[Known], Array]) -> _Site:
-    return _norm(lambda known: squares.square_terms(number(known)))
+def _modulus(number: Callable[[Known], Array], cusp: bool) -> _Site:
+    return _norm(lambda known: squares.square_terms(number(known)), cusp)
 
 
 def _greater(pair: Callable[[Known], Sequence[Any]], sign: int, clip: bool) -> _Site:
@@ -101,13 +87,14 @@ class Sites:
     """The kinks of a graph, in order, that depend on the inputs marked as varying."""
 
     def __init__(self, traced: Graph, varies: Sequence[bool]) -> None:
+        traced = respelled(traced, _varying(traced, varies))
         self.graph, self.varying = traced, _varying(traced, varies)
         self.reader = squares.Reader(traced, self.varying)
         self.roots: set[int] = set()
         """The steps that take the root of a sum of squares."""
         self.sites: dict[int, _Site | Sites] = {}
         self.ranked = ranks.read(traced)
-        live, bare = _uses(traced)
+        live, bare, self.rooted = _uses(traced)
         whole = set(traced.outputs)
         """Variables whose elements are used one by one."""
         for index, step in reversed(list(enumerate(traced.steps))):
@@ -136,14 +123,15 @@ class Sites:
         result = operation.out_types[0]
         if getattr(result.dtype, "kind", "") != "f" or not result.size:
             return None
-        name, sign = _called(operation) or operation.name, -1 if operation.name.endswith("min") else 1
+        name, sign = called(operation) or operation.name, -1 if operation.name.endswith("min") else 1
+        cusp = step.outputs[0] in self.rooted
         if name == "abs":
-            return _modulus(lambda known: known[inputs[0]])
+            return _modulus(lambda known: known[inputs[0]], cusp)
         if name == "hypot":
             pair = [lambda known, n=n: jnp.asarray(known[n], result.dtype) for n in inputs]
-            return _modulus(lambda known: lax.complex(*numerics.broadcast(*(f(known) for f in pair))))
+            return _modulus(lambda known: lax.complex(*numerics.broadcast(*(f(known) for f in pair))), cusp)
         if squares.exponent(self.graph, step) == 0.5:
-            return _norm(terms) if (terms := self.reader.terms(inputs[0])) else None
+            return _norm(terms, cusp) if (terms := self.reader.terms(inputs[0])) else None
         if name == "relu":
             return _greater(lambda known: (known[inputs[-1]], 0), 1, True)
         if name in ("max", "min"):
@@ -230,20 +218,24 @@ def _passes_slopes(step: Step) -> bool:
     return step.operation.name != "stop_gradient" and Trait.STEPS not in step.operation.traits
 
 
-def _uses(traced: Graph) -> tuple[set[int], set[int]]:
-    """The variables on which the outputs have a slope, and those among them that are not only squared."""
-    live, bare = set(traced.outputs), set(traced.outputs)
+def _uses(traced: Graph) -> tuple[set[int], set[int], set[int]]:
+    """The variables on which the outputs have a slope; those among them that are not only squared; and those
+    that may come under a root, as in √|x| or a p-norm."""
+    live, bare, rooted = set(traced.outputs), set(traced.outputs), set[int]()
     for step in reversed(traced.steps):
         if live.isdisjoint(step.outputs) or not _passes_slopes(step):
             continue
         live.update(step.inputs)
-        name, traits = step.operation.name, step.operation.traits
-        if (squares.exponent(traced, step) or 0) >= 2:
+        name, traits, power = step.operation.name, step.operation.traits, squares.exponent(traced, step)
+        under_root = not rooted.isdisjoint(step.outputs) and power != 2
+        scales = name in ("mul", "div")
+        if name in ("sqrt", "cbrt") or (name == "pow" and (power is None or 0 < power < 1)):
+            rooted.add(step.inputs[0])
+        elif under_root and (power or scales or Trait.LINEAR in traits):
+            rooted.update(step.inputs)
+        if (power or 0) >= 2 and not under_root:
             continue
-        moves = (Trait.LINEAR in traits and Trait.EXACT in traits and name != "complex") or name in (
-            "mul",
-            "div",
-        )
+        moves = scales or (Trait.LINEAR in traits and Trait.EXACT in traits and name != "complex")
         if not (moves and bare.isdisjoint(step.outputs)):
             bare.update(step.inputs)
-    return live, bare
+    return live, bare, rooted

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.runtime.ir.fingerprint import of_operation
 from fpjax.runtime.ir.graph import Graph, Step
 from fpjax.runtime.ir.primitives import Trait
+from fpjax.solver.kinks.likeness import Likeness
 
 Terms = Callable[[Mapping[int, Any]], Array]
 """The values of a graph's variables → [..., left or right, term], whose products add up to one of them.
@@ -80,15 +80,8 @@ def _outer(step: Step, operands: list[Array]) -> tuple[list[Array], range]:
 class Reader:
     def __init__(self, traced: Graph, varying: Collection[int]) -> None:
         self.graph, self.varying = traced, varying
-        self.makers = {number: step for step in traced.steps for number in step.outputs}
-
-    def _alike(self, a: int, b: int) -> bool:
-        """Whether two variables are computed in the same way."""
-        first, second = self.makers.get(a), self.makers.get(b)
-        if a == b or not (first and second):
-            return a == b or (a not in self.varying and b not in self.varying)
-        same = of_operation(first.operation) == of_operation(second.operation)
-        return same and all(map(self._alike, first.inputs, second.inputs))
+        self._alike = Likeness(traced, varying)
+        self.makers = self._alike.makers
 
     def _sources(self, number: int) -> list[int]:
         """The variable, and those of which it is a linear image that leaves out no element."""

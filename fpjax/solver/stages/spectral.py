@@ -25,6 +25,8 @@ FEWEST_PASSES, PASSES_A_VARIABLE, MOST_PASSES = 100, 8, 300
 """A draw that needs more is ill-conditioned."""
 HOPELESS = 1e-2
 """A slope that is unsettled at this share of tol belongs to a term too weak for these steps."""
+AT_KINK = 1e-4
+"""Steps across a kink see ever more curvature. Once they are this short, the next stage takes over."""
 
 
 class Heading(NamedTuple):
@@ -97,7 +99,7 @@ class Spectral(Stage):
         )
         turned = Heading(local.slope, local.metric * local.ascent, local.metric, signed, settled)
         heading = select(kept, turned, heading._replace(length=-signed * heading.length))
-        lost = heading.length * peak_scale < 1 / LONGEST
+        lost = heading.length * peak_scale < (AT_KINK if flat.kinks else 1 / LONGEST)
         return progress, heading, self._ends(residual, heading.settled) | lost
 
     def finish(self, progress: Progress, heading: Heading) -> Progress:

@@ -7,7 +7,7 @@ left is a stiff spring on the kink's operand, which enters Newton's equations as
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,24 +56,36 @@ def _checked(run: Run, kink: Kink, change: Kink, state: State) -> tuple[Kink, St
     return kink, state._replace(radius=radius, size=size, gap=gap, slope=slope, wanted=wanted)
 
 
-def refreshed(program: Program, run: Run) -> tuple[Run, Form, Array, Any]:
-    """The run with its kinks' states at z; its form for z alone; what each adds to the duality gap; and
-    the part of the gap that rounding leaves besides."""
+class Readings(NamedTuple):
+    """What the kinks show at z, in the unit of the cost."""
+
+    form: Form
+    """The run's, for z alone."""
+    gaps: Array
+    """What each adds to the duality gap."""
+    unresolved: Any
+    """The part of the gap that rounding leaves besides."""
+    swings: Array
+    """What each one's change costs, per relative change of z."""
+
+
+def refreshed(program: Program, run: Run) -> tuple[Run, Readings]:
+    """The run with its kinks' states at z."""
     if not run.form.kinks:
-        return run, run.form, jnp.zeros(0, program.dtype), 0
+        return run, Readings(run.form, jnp.zeros(0, program.dtype), 0, jnp.zeros(0, program.dtype))
     # A width may be far more than the size of x, where the constraints hold it firmly.
     lengths = jnp.clip(program.largest_in_block(jnp.abs(run.z)), run.width / UNEVEN, run.width)
     probe = lengths * scrambled(run.z.shape, ~run.passes * jnp.int32(0x3C6EF372), program.dtype)
     met = jax.jvp(lambda z: program.with_kinks(z, run.form)[2], (run.z,), (2 * probe,))
     checked = list(map(partial(_checked, run), *met, run.form.kinks))
-    gaps, floors = (
-        join(
-            [
-                (jnp.abs(state.worth) * part(kink, state)).ravel().astype(program.dtype)
-                for kink, state in checked
-            ]
-        )
-        for part in (lambda _, state: state.gap, lambda kink, state: OFF_CENTRE * kink.least_radius(state))
+    parts = [
+        (state.gap, OFF_CENTRE * kink.least_radius(state), jnp.abs(kink.pair(state.slope, change.v)))
+        for (kink, state), change in zip(checked, met[1], strict=True)
+    ]
+    worths = join([jnp.abs(state.worth).ravel() for _, state in checked])
+    gaps, floors, swings = (
+        (worths * join([part.ravel() for part in kind])).astype(program.dtype)
+        for kind in zip(*parts, strict=True)
     )
     loads = run.multipliers
     for rows, (kink, state) in zip(
@@ -82,7 +94,7 @@ def refreshed(program: Program, run: Run) -> tuple[Run, Form, Array, Any]:
         loads = loads.at[rows].set(cones.loads(kink, state).astype(loads.dtype))
     run = run._replace(form=run.form._replace(kinks=[state for _, state in checked]), multipliers=loads)
     here = run.form._replace(kinks=[kink.noted(state) for kink, state in checked])
-    return run, here, jnp.maximum(gaps - floors, 0), jnp.minimum(gaps, floors).sum()
+    return run, Readings(here, jnp.maximum(gaps - floors, 0), jnp.minimum(gaps, floors).sum(), swings)
 
 
 def _aimed(kink: Kink, state: State, share: Array) -> State:

@@ -214,11 +214,11 @@ class InteriorPoint(Stage):
             <= 2 * program.pairs * jnp.maximum(jnp.where(extra & weak, less, least), top(view.least_mu))
         ) & (jnp.maximum(view.violation, outside) <= 0.1 * self.allowed)
         stationary = defined & good & (tight | (run.idle >= 2) | (state.lingering >= PATIENCE))
-        # The best point so far may owe its value to a violation that is within rounding.
+        # The best point so far may owe its value to a violation that is within rounding, or to a cusp
+        # that the run has blunted.
         bought = 0.1 * self.allowed * jnp.abs(run.multipliers).sum()
-        slack = worth * (2 * view.gap + self.allowed * view.total + bought) + 8 * self.flat.eps * jnp.abs(
-            value
-        )
+        blur = self.tol / 2 if self.flat.kinks and self.flat.kinks.has_cusp else self.allowed
+        slack = worth * (2 * view.gap + blur * view.total + bought) + 8 * self.flat.eps * jnp.abs(value)
         converged = stationary & ~(incumbent & (value < progress.value - slack))
         state = state._replace(first_terms=jnp.where(first, view.cost_size, state.first_terms))
         unmet = (view.violation > self.allowed) | (outside > self.allowed)

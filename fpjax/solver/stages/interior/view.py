@@ -125,11 +125,14 @@ def _weakness(program: Program, run: Run, jacobian: Any, gradient: Array, total:
 
 def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, View]:
     """The view from `run.z`, and the run with its rows sized to suit."""
-    run, here, of_kinks, unresolved = smoothing.refreshed(program, run)
+    run, (here, of_kinks, unresolved, in_kinks) = smoothing.refreshed(program, run)
     z, width = run.z, run.width
     at = program.values(z, here)
     gradient, jacobian = system.derivatives(lambda point: program.values(point, here)[:2], z, width)
     of_terms, of_rows, of_excess = _swings(program, run, at)
+    if in_kinks.size:  # Within one term they cancel near its least, so each counts as a term of its own.
+        in_kinks *= jnp.minimum(1, jnp.abs(at.terms).sum() / in_kinks.sum())
+        of_terms = jnp.concatenate([of_terms, jnp.where(jnp.isfinite(in_kinks), in_kinks, 0)])
     scale, total = _scales(program, run, at, of_terms, tol)
     gaps = program.gaps(z)
     near = jnp.where(program.bounded, gaps / width[None], 1)
