@@ -111,7 +111,7 @@ def test_factorisations(dtype, shape):
     def program(m):
         square = m[..., : min(shape[-2:]), : min(shape[-2:])]
         return (
-            [lax.linalg.eigh(square, lower=lower, symmetrize_input=False) for lower in (False, True)],
+            [lax.linalg.eigh(square, lower=lower, symmetrize_input=False)[1] for lower in (False, True)],
             [lax.linalg.qr(m, full_matrices=full) for full in (False, True)],
             lax.linalg.lu(m),
             jnp.linalg.svd(m, compute_uv=False),
@@ -153,6 +153,43 @@ def test_linear_algebra_has_two_derivatives_and_runs_in_loops(dtype):
     found, expected = (jax.tree.leaves(r) for r in (in_kernel(program, matrices), jax.jit(program)(matrices)))
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "shape"),
+    [("c16", (3, 5, 5)), ("f8", (2, 5, 8, 8)), ("c8", (11, 2, 2)), ("f4", (7, 7)), ("c16", (1, 1)),
+     ("c16", (2, 9, 9))],
+)  # fmt: skip
+def test_eigenvectors_at_any_rank_and_scale(dtype, shape):
+    root, info, lower = random_matrices(dtype, shape), np.finfo(dtype), len(shape) != 3
+    full, thin = root + root.conj().mT, root[..., :1] @ root[..., :1].conj().mT
+    eye = np.eye(shape[-1], dtype=dtype)
+    decompose = as_kernel(partial(lax.linalg.eigh, lower=lower, symmetrize_input=False))
+    cases = [full, thin, thin + eye, 0 * full, full * (1 - eye), full * info.max**0.9, full * info.tiny**0.7]
+    for matrix in cases:
+        vectors, values = map(np.asarray, decompose(np.tril(matrix) if lower else np.triu(matrix)))
+        close = partial(np.testing.assert_allclose, rtol=0, atol=100 * info.eps * abs(matrix).max())
+        close(values, np.linalg.eigvalsh(matrix))
+        close(vectors * values[..., None, :] @ vectors.conj().mT, matrix)
+        assert abs(vectors.conj().mT @ vectors - eye).max() < 50 * info.eps
+
+
+def test_eigenvectors_do_not_depend_on_the_rest_of_a_stack():
+    stack = random_matrices("c16", (3, 4, 4))
+    stack[0] = np.diag([4, 1, 1, 2]) + 1e-9 * stack[0]
+    together, alone = in_kernel(lambda m: (jnp.linalg.eigh(m), jnp.linalg.eigh(m[0])), stack)
+    jax.tree.map(lambda all_, one: np.testing.assert_array_equal(all_[0], one), together, alone)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c16"])
+def test_a_large_cholesky_factor(dtype):
+    root = random_matrices(dtype, (translation.LARGEST_BY_PANELS + 1, 3))
+    positive = root @ root.conj().T + np.eye(len(root))
+    stack = np.tril([positive, -positive, positive])
+    stack[2, 5, 2] = np.nan
+    found = np.asarray(in_kernel(partial(lax.linalg.cholesky, symmetrize_input=False), stack))
+    np.testing.assert_allclose(found[0], np.linalg.cholesky(positive), atol=1e-11)
+    assert np.isnan(found[1:, np.tri(len(root), dtype=bool)]).all()
 
 
 def test_a_matrix_that_is_not_finite_spoils_only_its_own_factors(capfd):
@@ -268,7 +305,7 @@ def test_random_shapes_against_numpy(seed):
 
 @pytest.mark.parametrize(
     "program",
-    [jnp.linalg.cholesky, lambda m: m @ m, lambda m: jnp.sort(m.ravel()), lambda m: jnp.sqrt(1j * m),
+    [jnp.linalg.eigvals, lambda m: m @ m, lambda m: jnp.sort(m.ravel()), lambda m: jnp.sqrt(1j * m),
      lambda m: m.astype(np.float16), lambda m: jax.debug.print("{}", m), lambda m: m.at[0].apply(jnp.sin)],
 )  # fmt: skip
 def test_what_does_not_fit(program):

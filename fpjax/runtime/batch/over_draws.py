@@ -36,6 +36,12 @@ def _operations(steps: Sequence[Step]) -> list[Operation]:
     return [step.operation for step in steps]
 
 
+def _as_pairs(row: Array) -> Array:
+    """A kernel keeps the parts of a complex array apart, and would join those of a table at the end: for all
+    its rows, and not only those in use."""
+    return jnp.stack([row.real, row.imag], -1) if jnp.iscomplexobj(row) else row
+
+
 class Part(NamedTuple):
     """Steps that give `outputs` from `inputs`, of which those marked in `mapped` differ between draws."""
 
@@ -164,7 +170,9 @@ class _Batch:
 
             return one
 
-        def fill(rounds: Any, rows_of: Callable[[Array], list[Array]], write: Any) -> list[Array]:
+        def fill(
+            types: list[Any], rounds: Any, rows_of: Callable[[Array], list[Array]], write: Any
+        ) -> list[Array]:
             def advance(index: Array, tables: list[Array]) -> list[Array]:
                 return [write(*pair, index) for pair in zip(tables, rows_of(index), strict=True)]
 
@@ -175,9 +183,13 @@ class _Batch:
 
         def in_turn(_: Backend) -> list[Array]:
             one = for_one_draw()
-            return fill(
-                self.count, lambda draw: one(*(take(self.known[n], draw) for n in read)), partial(put, axis=0)
-            )
+
+            def rows_of(draw: Array) -> list[Array]:
+                return list(map(_as_pairs, one(*(take(self.known[n], draw) for n in read))))
+
+            stored = [jax.eval_shape(_as_pairs, each) if each.dtype.kind == "c" else each for each in types]
+            tables = zip(fill(stored, self.count, rows_of, partial(put, axis=0)), types, strict=True)
+            return [lax.complex(t[..., 0], t[..., 1]) if like.dtype.kind == "c" else t for t, like in tables]
 
         if self.backend.fits(_operations(steps)):
             if self.backend.threaded:
@@ -195,6 +207,7 @@ class _Batch:
         if width == self.capacity:
             return chunk(jnp.int32(0))
         return fill(
+            types,
             (self.count + width - 1) // width,
             chunk,
             lambda table, rows, index: lax.dynamic_update_slice_in_dim(table, rows, index * width, 0),

@@ -1,4 +1,4 @@
-"""Eigenvalues, LU, QR and singular values, for which a kernel calls LAPACK as XLA would.
+"""Eigenvalues, LU, QR, singular values and large Cholesky factors, for which a kernel calls LAPACK.
 
 Every function takes a stack of matrices [..., rows, columns], and one call works through the stack. The sizes
 of the work arrays are at least those that LAPACK's manual asks for.
@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel import arrays, indexing
+from fpjax.runtime.backends.cpu import jacobi
+from fpjax.runtime.backends.kernel import arrays
 from fpjax.runtime.backends.kernel.arithmetic import Parts
 from fpjax.runtime.backends.kernel.arrays import Room, View, apply, constant, iota, where
+from fpjax.runtime.backends.kernel.indexing import paired, unpaired
 from fpjax.runtime.backends.kernel.matrices import permutation, swapped
 from fpjax.runtime.ir.graph import Operation
 
@@ -56,20 +58,12 @@ class _Routines:
         return Room((size, self.parts), self.real, shared=True), size
 
 
-def _paired(numbers: Parts) -> View:
-    return indexing.stack(*numbers, axis=len(numbers[0].shape))
-
-
-def _unpaired(pairs: View) -> Parts:
-    return tuple(indexing.layer(pairs, len(pairs.shape) - 1, part) for part in range(pairs.shape[-1]))
-
-
 def _by_columns(matrix: Parts) -> View:
-    return _paired(tuple(map(swapped, matrix)))
+    return paired(tuple(map(swapped, matrix)))
 
 
 def _by_rows(columns: View) -> Parts:
-    return tuple(map(swapped, _unpaired(columns)))
+    return tuple(map(swapped, unpaired(columns)))
 
 
 def _corner(matrix: Parts, rows: int, columns: int) -> Parts:
@@ -94,7 +88,9 @@ def _finite(matrix: Parts) -> View:
 
 def eigh(matrix: Parts, *, lower: bool, **_: Any) -> list[Parts]:
     """The eigenvectors and the rising eigenvalues, from one triangle. Both are NaN if that is not finite."""
-    lapack, size, matrix = _Routines(matrix), matrix[0].shape[-1], _triangle(matrix, lower)
+    if (size := matrix[0].shape[-1]) <= jacobi.LARGEST_ORDER:
+        return jacobi.eigh(matrix, lower)
+    lapack, matrix = _Routines(matrix), _triangle(matrix, lower)
     usable, length = _finite(matrix), 1 + (6 + BLOCK) * size + 2 * size**2
     work: list[Any] = [*lapack.work(length), Room((3 + 5 * size,), _INTEGER, shared=True), 3 + 5 * size]
     if len(matrix) == 2:
@@ -126,6 +122,16 @@ def svd(matrix: Parts, *, full_matrices: bool, compute_uv: bool, **_: Any) -> li
     return [_where(usable & solved, each, np.nan) for each in results]
 
 
+def cholesky(matrix: Parts, **_: Any) -> list[Parts]:
+    """The lower factor, from the lower triangle. It is all NaN unless the matrix is positive definite."""
+    lapack, size = _Routines(matrix), matrix[0].shape[-1]
+    found, positive = lapack("potrf", "L", size, _by_columns(matrix), size)
+    factor = _by_rows(found[2])
+    # Not every LAPACK takes a NaN for a fault. Any NaN reaches the last entry.
+    last = factor[0].sliced([*[0] * len(lapack.stack), size - 1, size - 1], (*lapack.stack, 1, 1))
+    return [_where(positive & (last.reshaped(lapack.stack) > 0), _triangle(factor, lower=True), np.nan)]
+
+
 def lu(matrix: Parts, **_: Any) -> list[Parts]:
     """L and U in one matrix, the pivots, and the order of the rows."""
     lapack, (rows, columns) = _Routines(matrix), matrix[0].shape[-2:]
@@ -141,7 +147,7 @@ def reflectors(matrix: Parts, **_: Any) -> list[Parts]:
     lapack, (rows, columns) = _Routines(matrix), matrix[0].shape[-2:]
     scales, work = lapack.numbers(min(rows, columns)), lapack.work(BLOCK * columns)
     found = lapack("geqrf", rows, columns, _by_columns(matrix), rows, scales, *work)[0]
-    return [_by_rows(found[2]), _unpaired(found[4])]
+    return [_by_rows(found[2]), unpaired(found[4])]
 
 
 def reflected(matrix: Parts, scales: Parts, **_: Any) -> list[Parts]:
@@ -149,7 +155,7 @@ def reflected(matrix: Parts, scales: Parts, **_: Any) -> list[Parts]:
     lapack, (rows, columns) = _Routines(matrix), matrix[0].shape[-2:]
     found = lapack(
         "ungqr" if len(matrix) == 2 else "orgqr",
-        *(rows, columns, scales[0].shape[-1], _by_columns(matrix), rows, _paired(scales)),
+        *(rows, columns, scales[0].shape[-1], _by_columns(matrix), rows, paired(scales)),
         *lapack.work(BLOCK * columns),
     )[0]
     return [_by_rows(found[3])]
@@ -167,6 +173,7 @@ def qr(matrix: Parts, *, full_matrices: bool, **_: Any) -> list[Parts]:
 
 
 _RULES: dict[str, Callable[..., list[Parts]]] = {
+    "cholesky": cholesky,
     "eigh": eigh,
     "geqrf": reflectors,
     "householder_product": reflected,

@@ -319,8 +319,22 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
         return folded.spread(shape, axes)
     if axes and name != "lookup" and max([view.strides[-1] for view in views]) > 1:
         deepest = max([view.depth for view in views])
-        views = [view.packed() if view.strides[-1] > 1 and view.depth < deepest else view for view in views]
+        views = [view if view.strides[-1] <= 1 else _side_by_side(view, deepest) for view in views]
     return _node("map", dtype, views[0].shape, tuple(views), name).whole.spread(shape, axes)
+
+
+def _side_by_side(view: View, deepest: int) -> View:
+    """A scattered operand in order, if that is cheap. What comes from rows and columns alone, as a triangle's
+    mask does, is quicker to make again than to transpose."""
+    node = view.node
+    own = _row_major(node.shape)
+    outer = node.kind == "map" and node.detail != "lookup" and all(0 in v.strides for v in node.operands)
+    pairs = zip(view.strides, view.shape, strict=True)
+    if outer and not view.shift and sorted(pairs, reverse=True) == [*zip(own, node.shape, strict=True)]:
+        operands = tuple(each.picked([*map(own.index, view.strides)]) for each in node.operands)
+        if max(each.strides[-1] for each in operands) <= 1:
+            return _node("map", node.dtype, view.shape, operands, node.detail).whole
+    return view.packed() if view.depth < deepest else view
 
 
 def where(condition: View, chosen: Any, other: Any) -> View:
@@ -380,7 +394,7 @@ def update(base: View, part: View, position: View, steps: Sequence[int] | None =
 
 
 class Room(NamedTuple):
-    """An argument that a library routine only writes to."""
+    """An argument that a routine only writes to."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -388,7 +402,12 @@ class Room(NamedTuple):
     """Whether all of a stack's calls use the whole of it."""
 
 
-def call(routine: str, count: int, arguments: Sequence[View | Room]) -> list[View]:
+Routine = str | Callable[..., None]
+"""The name of one in a library; or a function that writes one, given its `instructions.Code` and pointers.
+Equal functions write it once."""
+
+
+def call(routine: Routine, count: int, arguments: Sequence[View | Room]) -> list[View]:
     """What the arguments hold after a routine that takes pointers and may overwrite any of them.
 
     It is called `count` times, each time on the next equal share of every array. A scalar view is not shared

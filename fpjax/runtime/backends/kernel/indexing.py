@@ -90,6 +90,17 @@ def stack(*parts: View, axis: int, **_: Any) -> View:
     return concatenate(*(part.spread(shape, _others(len(shape), axis)) for part in parts), dimension=axis)
 
 
+def paired(parts: Parts) -> View:
+    """The parts of each number side by side, on a new last axis. They are not copied if they lie so."""
+    first = parts[0]
+    whole = first.laid((*first.shape, len(parts)), (*first.strides, 1))
+    return whole if unpaired(whole) == parts else stack(*parts, axis=len(first.shape))
+
+
+def unpaired(pairs: View) -> Parts:
+    return tuple(layer(pairs, len(pairs.shape) - 1, part) for part in range(pairs.shape[-1]))
+
+
 def split(x: View, *, sizes: Sequence[int], axis: int, **_: Any) -> list[View]:
     before, after = x.shape[:axis], x.shape[axis + 1 :]
     return [

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel.arrays import BOOL, COMPARISONS, INDEX
+from fpjax.runtime.backends.kernel.arrays import BOOL, COMPARISONS, INDEX, Routine
 
 LIBRARY = frozenset({
     "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf", "erfc", "pow",
@@ -91,6 +91,7 @@ class Code:
         self.lines: list[list[str]] = [[]]
         self._known: list[dict[str, Value]] = [{}]
         self._numbers = itertools.count()
+        self._routines: dict[Routine, str] = {}
 
     def label(self) -> str:
         return f"v{next(self._numbers)}"
@@ -111,10 +112,10 @@ class Code:
             self.lines[depth].append(f"{found.name} = {text}")
         return found
 
-    def variable(self, dtype: np.dtype, width: int) -> Value:
-        """Room on the stack, which LLVM turns into registers."""
+    def variable(self, dtype: np.dtype, width: int, count: int = 1) -> Value:
+        """Room on the stack for so many vectors. LLVM turns that for one into registers."""
         pointer = Value(f"%{self.label()}")
-        self.entry.append(f"{pointer.name} = alloca {type_of(dtype, width)}")
+        self.entry.append(f"{pointer.name} = alloca {type_of(dtype, width)}, i32 {count}")
         return pointer
 
     def data(self, values: np.ndarray) -> Value:
@@ -156,6 +157,14 @@ class Code:
             f"%{name}.more = icmp ne i64 %{name}.next, {stop}",
             f"br i1 %{name}.more, label %{name}.top, label %{name}.out\n{name}.out:",
         ]
+
+    @contextmanager
+    def only_if(self, condition: Value) -> Iterator[None]:
+        """For the end of a loop's pass, as nothing after it may use a value that is made in it."""
+        name = self.label()
+        self.write(f"br {condition}, label %{name}.then, label %{name}.after\n{name}.then:")
+        yield
+        self.write(f"br label %{name}.after\n{name}.after:")
 
     def further(self, pointer: Value, index: Value | int, size: int) -> Value:
         """The pointer, moved by `index` times `size` bytes."""
@@ -215,10 +224,17 @@ class Code:
         text = f"call {type_of(dtype, width)} @{name}({', '.join(map(str, arguments))})"
         return self.value(dtype, width, text, *arguments)
 
-    def run(self, routine: str, pointers: Sequence[Value]) -> None:
+    def run(self, routine: Routine, pointers: Sequence[Value]) -> None:
         """Call a routine that works on memory."""
-        self.outside[f"declare void @{routine}({', '.join(['ptr'] * len(pointers))}) nounwind"] = None
-        self.write(f"call void @{routine}({', '.join(map(str, pointers))})")
+        if isinstance(routine, str):
+            name = routine
+            self.outside[f"declare void @{name}({', '.join(['ptr'] * len(pointers))}) nounwind"] = None
+        elif not (name := self._routines.get(routine, "")):
+            name = self._routines[routine] = self.label()
+            own = [Value(f"%at{index}") for index in range(len(pointers))]
+            with self.function(name, own) as inner:
+                routine(inner, own)
+        self.write(f"call void @{name}({', '.join(map(str, pointers))})")
 
     def intrinsic(self, name: str, width: int, *arguments: Value) -> Value:
         dtype, given = arguments[0].dtype, arguments[0].width

@@ -20,8 +20,10 @@ from fpjax.runtime.ir.graph import Graph, Operation, Step
 from fpjax.runtime.ir.primitives import Trait
 
 LARGEST_PRODUCT, LARGEST_SOLVE = 2**29, 2**28
-"""Multiplications in a product of matrices, and in a factorisation or solve, above which a library wins
+"""Multiplications in a product of matrices, and in a triangular solve, above which a library wins
 by enough to be worth the time that XLA takes to compile a whole solve."""
+LARGEST_BY_PANELS = 640
+"""The order above which Cholesky's factorisation is left to the back end's library."""
 LARGEST_FACTORED = 2**23
 """Entries of a matrix for LAPACK. Up to here its work arrays can be counted in 32 bits."""
 LONGEST_SORT = 4096
@@ -200,9 +202,14 @@ def _factorise(operation: Operation, *operands: Parts) -> list[Parts]:
     return dialect.current.get().factorise(operation, *operands)
 
 
+def _cholesky(operation: Operation, matrix: Parts) -> list[Parts]:
+    large = matrix[0].shape[-1] > LARGEST_BY_PANELS
+    return _factorise(operation, matrix) if large else [matrices.cholesky(matrix)]
+
+
 _WHOLE: dict[str, Callable[..., list[Parts]]] = {
     **dict.fromkeys(FACTORISATIONS, _factorise),
-    "cholesky": lambda operation, matrix: [matrices.cholesky(matrix)],
+    "cholesky": _cholesky,
     "cond": _cond,
     "convert_element_type": lambda operation, x: [_convert(x, operation.out_types[0].dtype)],
     "custom_linear_solve": _linear_solve,
@@ -236,11 +243,11 @@ def _beyond_limits(operation: Operation) -> str | None:
         if types[2].size * length > max(LARGEST_PRODUCT * count, types[0].size, types[1].size):
             return "a library is quicker for matrices this large"
         return "the kernel does not multiply boolean matrices" if types[2].dtype == bool else None
-    if name in ("cholesky", "triangular_solve"):
+    if name == "triangular_solve":
         if types[0].shape[-1] * math.prod(types[-1].shape[-2:]) > LARGEST_SOLVE:
             return "a library is quicker for matrices this large"
         known = types[0].ndim == types[-1].ndim
-    elif name in FACTORISATIONS:
+    elif name in FACTORISATIONS or name == "cholesky":
         shape = types[0].shape
         if math.prod(shape[-2:]) > LARGEST_FACTORED:
             return "the kernel leaves matrices this large to XLA"
@@ -348,8 +355,6 @@ def translate(program: Graph, own: Dialect) -> Block:
         for position, like in enumerate(program.types[number] for number in program.inputs):
             shape = (*like.shape, 1 + (like.dtype.kind == "c"))
             whole = Node("input", _real_type(like.dtype), shape, root, detail=position).whole
-            arguments.append(tuple(indexing.layer(whole, like.ndim, part) for part in range(shape[-1])))
-        root.results = [
-            indexing.stack(*parts, axis=len(parts[0].shape)) for parts in _run(program, arguments)
-        ]
+            arguments.append(indexing.unpaired(whole))
+        root.results = list(map(indexing.paired, _run(program, arguments)))
     return root
