@@ -37,8 +37,8 @@ def test_a_new_batch_size_compiles_nothing_and_changes_no_bit(compilations):
 
 
 def test_a_model_outside_the_kernel_compiles_once_too(compilations):
-    def model(x, gain):  # The transforms keep it out. Its optimum is all on the largest gain.
-        return fp.log1p(fp.ratio(jnp.fft.ifft(jnp.fft.fft(gain)).real @ x, 1.0))
+    def model(x, gain):  # The transforms, of a prime length, keep it out. All goes to the largest gain.
+        return fp.log1p(fp.ratio(jnp.fft.ifft(jnp.fft.fft(gain, 257)).real[:3] @ x, 1.0))
 
     gain = RNG.exponential(size=(70, 3))
     for count in (70, 1, 33):

@@ -208,7 +208,7 @@ def test_debug_nans_passes_a_healthy_batch_and_catches_a_bad_draw(monkeypatch):
 
 def test_explain_names_the_operation_and_its_line_without_compiling(compilations):
     def model(p, gain):
-        modes = jnp.fft.fft(gain @ p).real
+        modes = jax.scipy.special.gammaln(gain @ p)
         return fp.log1p(fp.ratio(modes, 1.0))
 
     def floors(p, gain):
@@ -221,7 +221,7 @@ def test_explain_names_the_operation_and_its_line_without_compiling(compilations
     for expected in (
         "3 real numbers, in float64, over Box", "Objective: 3 ratios", "Method: direct",
         "1 linear equality, 3 nonlinear inequalities", "surrogate steps (XLA)", "interior point (XLA)",
-        ": the kernel has no rule for it", "fft on ", f"test_backends.py:{line}",
+        ": the kernel has no rule for it", "lgamma on ", f"test_backends.py:{line}",
     ):  # fmt: skip
         assert expected in text
     assert not compilations

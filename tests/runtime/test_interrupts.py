@@ -30,8 +30,8 @@ def spin(passes):
 
 
 def beside_xla(passes):
-    """The FFT makes XLA run the program in a thread of its own."""
-    return spin(passes + jnp.fft.fft(jnp.full(4096, passes))[1].real.clip(0, 0))
+    """An FFT of a prime length makes XLA run the program in a thread of its own."""
+    return spin(passes + jnp.fft.fft(jnp.full(4099, passes))[1].real.clip(0, 0))
 
 
 @contextlib.contextmanager

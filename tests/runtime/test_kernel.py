@@ -53,6 +53,49 @@ def test_operations(name, dtype, size):
     assert_same(PROGRAMS[name], LARGE[:size, :size].astype(dtype), LARGE[-1, :size].astype(dtype), floor=10)
 
 
+@pytest.mark.parametrize(("shape", "dtype"), [((3, 7), "f8"), ((2, 90), "f4"), ((37, 2048), "f8")])
+def test_fourier_transforms(shape, dtype):
+    def program(xp, real, other):
+        z = real + 1j * other
+        half = z[:, : shape[1] // 2 + 1]
+        return xp.fft.fft(z), xp.fft.ifft2(z), xp.fft.rfft2(real), xp.fft.irfft(half, shape[1])
+
+    parts = np.random.default_rng(0).normal(size=(2, *shape)).astype(dtype)
+    for found, expected in zip(in_kernel(partial(program, jnp), *parts), program(np, *parts), strict=True):
+        np.testing.assert_allclose(found, expected, 0, 20 * np.finfo(dtype).eps * np.abs(expected).max())
+    assert not fits(jnp.fft.fft, np.ones(257))
+
+
+def test_convolutions_with_their_derivatives_and_batches():
+    def program(a, b):
+        def energy(x, taps):
+            return (jnp.abs(jnp.correlate(x * (1 + 2j), taps + 1j, "full")) ** 2).sum()
+
+        image, filters = a.reshape(2, 4, 3, 3), b.reshape(4, 2, 1, 2)
+        return (
+            jax.vmap(jax.grad(energy, (0, 1)))(a[:4], b),
+            jax.scipy.signal.convolve2d(a, b, "same"),
+            jax.grad(
+                lambda *both: (
+                    lax.conv_general_dilated(*both, (2, 1), [(1, -1), (2, 0)], (2, 1), (1, 2), None, 2) ** 2
+                ).sum(),
+                (0, 1),
+            )(image, filters),
+            jnp.interp(a, jnp.sort(b[0]), b[1]),
+        )
+
+    assert_same(program, LARGE[:8, :9], LARGE[-4:, :4], floor=1000)
+
+
+def test_arrays_that_are_joined_and_parted_again():
+    def program(a, b):
+        joined, stacked = jnp.concatenate([a.ravel(), b.T.ravel()]), jnp.stack([a, 2 * a, b], 1)
+        halves = jnp.split(joined, 2)
+        return halves[1].reshape(4, 3), joined[:12:2], joined[3:15], *jnp.unstack(stacked, axis=1), stacked[1]
+
+    assert_same(program, LARGE[:3, :4], LARGE[-3:, :4])
+
+
 @pytest.mark.parametrize("dtype", ["f8", "c16", "f4"])
 def test_products_in_every_layout(dtype):
     """Each is taken once, and in a loop with one factor held, since that changes which axes suit vectors."""

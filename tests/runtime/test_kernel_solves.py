@@ -62,8 +62,8 @@ def test_a_long_inner_product_is_solved(caller):
 
 
 def test_an_operation_outside_the_kernel_with_several_starts():
-    def rate(p, gain):  # The kernel has no Fourier transform.
-        modes = jnp.linalg.eigvalsh(jnp.fft.ifft(jnp.fft.fft(gain @ gain.T)).real)
+    def rate(p, gain):  # The kernel has no Fourier transform of this length.
+        modes = jnp.linalg.eigvalsh(jnp.fft.ifft(jnp.fft.fft(gain @ gain.T, 257)).real[:, :3])
         return fp.log1p(fp.ratio(modes * p, 1.0)) - p
 
     gain = RNG.normal(size=(9, 3, 3))

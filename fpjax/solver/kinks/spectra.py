@@ -24,9 +24,7 @@ def as_parts(matrix: Array) -> Array:
 
 
 def as_matrix(parts: Array) -> Array:
-    return (
-        lax.complex(parts[..., 0, :, :], parts[..., 1, :, :]) if parts.shape[-3] == 2 else parts[..., 0, :, :]
-    )
+    return lax.complex(*jnp.unstack(parts, axis=-3)) if parts.shape[-3] == 2 else parts[..., 0, :, :]
 
 
 def diagonal_of(matrix: Array) -> Array:

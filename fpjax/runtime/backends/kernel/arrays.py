@@ -43,7 +43,7 @@ class Block:
     """The node of that loop or choice."""
     carried: list["Node"] = field(default_factory=list)
     results: list["View"] = field(default_factory=list)
-    made: dict[Any, "Node"] = field(default_factory=dict)
+    made: dict[Any, Any] = field(default_factory=dict)
 
 
 @dataclass(eq=False, slots=True)

@@ -1,6 +1,6 @@
 """JAX's operations that move elements about. Every index is clamped before it is used."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,11 +78,30 @@ def concatenate(*parts: View, dimension: int, **_: Any) -> View:
         return constant(np.concatenate([part.known for part in parts], dimension), parts[0].dtype)
     shape = [*parts[0].shape]
     shape[dimension] = sum(part.shape[dimension] for part in parts)
-    whole, done = blank(shape, parts[0].dtype), 0
+    whole, done, offsets = blank(shape, parts[0].dtype), 0, []
     for part in parts:
-        whole = update(whole, part, constant(done * row_major(shape)[dimension], INDEX))
+        offsets.append(done * row_major(shape)[dimension])
+        whole = update(whole, part, constant(offsets[-1], INDEX))
         done += part.shape[dimension]
+    if whole.node.kind == "update" and whole.is_whole:
+        for part, offset in zip(parts, offsets, strict=True):
+            whole.node.block.made[_elements(whole.laid(part.shape, whole.strides, offset))] = part
     return whole
+
+
+def _elements(view: View) -> Hashable:
+    """Equal for views of the same elements in the same order, whatever their shapes."""
+    runs: list[tuple[int, int]] = []
+    for size, stride in zip(view.shape, view.strides, strict=True):
+        if size > 1:
+            runs.append((size * runs.pop()[0] if runs and runs[-1][1] == size * stride else size, stride))
+    return view.node, view.offset, view.shift, *runs
+
+
+def unjoined(view: View) -> View:
+    """The array that was joined to others in this place, if there is one. The join may then never be made."""
+    part = view.node.kind == "update" and view.size and view.node.block.made.get(_elements(view))
+    return part.reshaped(view.shape) if isinstance(part, View) and part.size else view
 
 
 def stack(*parts: View, axis: int, **_: Any) -> View:
@@ -104,7 +123,7 @@ def unpaired(pairs: View) -> Parts:
 def split(x: View, *, sizes: Sequence[int], axis: int, **_: Any) -> list[View]:
     before, after = x.shape[:axis], x.shape[axis + 1 :]
     return [
-        x.laid((*before, int(size), *after), x.strides, int(sum(sizes[:index])) * x.strides[axis])
+        unjoined(x.laid((*before, int(size), *after), x.strides, int(sum(sizes[:index])) * x.strides[axis]))
         for index, size in enumerate(sizes)
     ]
 

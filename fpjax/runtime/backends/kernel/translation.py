@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.base import Obstacle
-from fpjax.runtime.backends.kernel import arithmetic, arrays, dialect, indexing, matrices, products
+from fpjax.runtime.backends.kernel import arithmetic, arrays, dialect, indexing, matrices, products, signals
 from fpjax.runtime.backends.kernel.arithmetic import COMPLEX, LINEAR, REAL, Parts, convert
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View, apply, constant, where
 from fpjax.runtime.backends.kernel.dialect import Dialect
@@ -66,6 +66,10 @@ def _top(x: View, *, axis: int, shape: Any, **_: Any) -> list[View]:
     return [indexing.along(x, places, axis), convert(places, np.int32)]
 
 
+def _in_total_order(name: str, *sides: View, shape: Any, **_: Any) -> View:
+    return apply(name, *(arithmetic.total_order(side).spread(shape) for side in sides))
+
+
 def _platform_index(*, platforms: Any, **_: Any) -> View:
     own = dialect.current.get().platform
     return constant(next(k for k, names in enumerate(platforms) if names is None or own in names), np.int32)
@@ -86,13 +90,17 @@ _BY_PART: dict[str, Callable[..., Any]] = {
     "scatter": partial(indexing.scatter, lambda old, new: new),
     "scatter-add": partial(indexing.scatter, lambda old, new: old + new),
     "select_n": _select,
-    "slice": lambda x, start_indices, strides, shape, **_: x.sliced(start_indices, shape, strides),
+    "slice": lambda x, start_indices, strides, shape, **_: indexing.unjoined(
+        x.sliced(start_indices, shape, strides)
+    ),
     "split": indexing.split,
     "squeeze": lambda x, shape, **_: x.reshaped(shape),
     "stack": indexing.stack,
     "tile": indexing.tile,
     "transpose": lambda x, permutation, **_: x.picked(permutation),
-    "unstack": lambda x, axis, **_: [indexing.layer(x, axis, index) for index in range(x.shape[axis])],
+    "unstack": lambda x, axis, **_: [
+        indexing.unjoined(indexing.layer(x, axis, k)) for k in range(x.shape[axis])
+    ],
 }
 """These treat the two parts of a complex array alike. Each takes its parameters and its result's shape."""
 _REAL_ONLY: dict[str, Callable[..., Any]] = {
@@ -101,6 +109,7 @@ _REAL_ONLY: dict[str, Callable[..., Any]] = {
     **{f"arg{name}": partial(indexing.first_extreme, name) for name in ("max", "min")},
     "bitcast_convert_type": lambda x, new_dtype, **_: apply("bitcast", x, dtype=new_dtype),
     "iota": lambda shape, dimension, dtype, **_: arrays.iota(shape, dimension, dtype),
+    **{f"{name}_to": partial(_in_total_order, name) for name in ("eq", "le", "lt")},
     "platform_index": _platform_index,
     "round": lambda x, rounding_method, **_: apply("roundeven" if rounding_method else "round", x),
     "sort": lambda *all_, dimension, num_keys, **_: [
@@ -209,6 +218,7 @@ def _cholesky(operation: Operation, matrix: Parts) -> list[Parts]:
 
 _WHOLE: dict[str, Callable[..., list[Parts]]] = {
     **dict.fromkeys(FACTORISATIONS, _factorise),
+    **dict.fromkeys(signals.RULES, lambda own, *inputs: expanded(signals.RULES[own.name], own, inputs)),
     "cholesky": _cholesky,
     "cond": _cond,
     "convert_element_type": lambda operation, x: [_convert(x, operation.out_types[0].dtype)],
@@ -253,6 +263,8 @@ def _beyond_limits(operation: Operation) -> str | None:
             return "the kernel leaves matrices this large to XLA"
         whole = params.get("subset_by_index") in (None, (0, min(shape[-2:])))
         known = whole and all(each.size for each in types) and not params.get("pivoting")
+    elif name in signals.RULES:
+        known = signals.fits(operation)
     elif name == "lu_pivots_to_permutation":
         known = all(each.size for each in types)
     elif name in ("sort", "top_k"):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fpjax.model.layout import join
 from fpjax.model.numerics import scrambled
@@ -176,9 +176,8 @@ class Springs:
 
     def forces(self, kinks: list[Kink]) -> list[Kink]:
         """On the operands. They are zero, and carry the derivatives that are the springs' stiffness."""
-        changes = [kink.v - lax.stop_gradient(kink.v) for kink in kinks]
-        trios = zip(kinks, self.parts, changes, strict=True)
-        return [replace(kink, v=kink.covector(part.worth * part.turn(each))) for kink, part, each in trios]
+        pairs = zip(kinks, self.parts, strict=True)
+        return [replace(kink, v=kink.covector(part.worth * part.turn(kink.change()))) for kink, part in pairs]
 
     def terms(self) -> Array:
         """The size of their terms in the Lagrangian's gradient, where those cancel."""
