@@ -23,7 +23,7 @@ ENDLESS = 1e12
 
 def spin(passes):
     def step(state):
-        return state[1] >= passes, state[1] + 1, jnp.sqrt(state[2] + 1)
+        return (state[1] >= passes) | (state[2].min() < 0), state[1] + 1, jnp.sqrt(state[2] + 1)
 
     start = jnp.array(False), jnp.zeros(()), jnp.zeros(2000)
     return batched_loop.run(batched_loop.Loop.on_state("spinning", step), start)[1]

@@ -378,7 +378,7 @@ def test_the_least_peak_amplitude_when_most_symbols_stay_below_it():
 
 @slow
 def test_roots_of_moduli_end_at_a_sparse_local_optimum():
-    """Each coordinate is on its own, so its other minimum is known: the greater root of 2(x − b) + 1/(2√x)."""
+    """Each coordinate is on its own. Its other minimum is the greater root of 2(x − b) + 1/(2√x)."""
     heard = np.array([[0.1, -0.3, 2.0, -3.0], [1.5, 0.2, -0.01, 4.0]])
     found = fp.minimize_batch(
         lambda x, b: ((x - b) ** 2 + jnp.sqrt(jnp.abs(x))).sum(), heard, heard, x0_axis=0
