@@ -20,9 +20,10 @@ def in_doubt(run: Run, view: View) -> Array:
 
 
 def is_resolved(
-    run: Run, view: View, first_size: Array, size_before: Array, looks: Array, tol: float
+    run: Run, view: View, first_size: Array, at_first: Array, size_before: Array, looks: Array, tol: float
 ) -> Array:
-    """`first_size` is that of x at first, and `size_before` the cost's at the last of the closer `looks`."""
+    """`first_size` is that of x at first. The cost's was `at_first`, and `size_before` at the last of the
+    closer `looks`."""
     eps, size = jnp.finfo(run.z.dtype).eps, view.cost_size
     used = jnp.abs(run.z) / jnp.where(run.width > 0, run.width, 1)
     slopes = jnp.abs(view.gradient) + view.jacobian.absolute().pull(jnp.abs(run.multipliers))
@@ -32,4 +33,6 @@ def is_resolved(
     # Beyond some steepness, no arithmetic shows the slope of the floor.
     afar = jnp.abs(run.z[: first_size.size]) > AFAR * first_size
     blind = (afar & ((0.1 * tol) ** 2 * steepness[: first_size.size] > 10 * size)).any()
+    if run.form.kinks:  # At a kink the cost falls only as far as the rounding of the operand.
+        vanishes |= size <= jnp.minimum(3 * view.unresolved, tol * at_first)
     return ~in_doubt(run, view) | vanishes | (settled & ~blind)

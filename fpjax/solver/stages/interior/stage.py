@@ -369,6 +369,6 @@ class InteriorPoint(Stage):
         residual = jnp.maximum(landed.residual, self.tol * jnp.maximum(found.miss.max(), 2))
         residual = jnp.where(claimed & ~found.accepted, residual, landed.residual)
         resolved = resolution.is_resolved(
-            run, view, state.first_size, state.cost_size, state.refusals, self.tol
+            run, view, state.first_size, state.first_terms, state.cost_size, state.refusals, self.tol
         )
         return landed._replace(residual=residual), found.accepted & resolved

@@ -45,6 +45,8 @@ class View(NamedTuple):
     residual: Array
     of_kinks: Array
     """Each kink's part of the gap."""
+    unresolved: Any
+    """What their rounding leaves besides, however small μ is."""
     form: Form
     """The run's, for evaluating the model at z and nowhere else."""
 
@@ -131,8 +133,8 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
     gradient, jacobian = system.derivatives(lambda point: program.values(point, here)[:2], z, width)
     of_terms, of_rows, of_excess = _swings(program, run, at)
     if in_kinks.size:  # Within one term they cancel near its least, so each counts as a term of its own.
-        in_kinks *= jnp.minimum(1, jnp.abs(at.terms).sum() / in_kinks.sum())
-        of_terms = jnp.concatenate([of_terms, jnp.where(jnp.isfinite(in_kinks), in_kinks, 0)])
+        counted = in_kinks * jnp.minimum(1, jnp.abs(at.terms).sum() / in_kinks.sum())
+        of_terms = jnp.concatenate([of_terms, jnp.where(jnp.isfinite(counted), counted, 0)])
     scale, total = _scales(program, run, at, of_terms, tol)
     gaps = program.gaps(z)
     near = jnp.where(program.bounded, gaps / width[None], 1)
@@ -169,6 +171,8 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
         * program.pairs
         * top(jnp.abs(run.multipliers))
     )
+    if in_kinks.size:  # Nor better than that of the kinks, which shows where it vanishes at one.
+        blur = jnp.fmax(blur, jnp.minimum(3 * unresolved / tol, WEAK * in_kinks.sum()))
     lever = lever[: at.excess.size] / at.steepness
     if run.form.implied is not None:
         lever = jnp.where(run.form.implied[: lever.size], of_excess, lever)
@@ -179,5 +183,5 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
     )
     return run, View(
         at, gradient, jacobian, rows, missed, gaps, near, scale, total, slope, lever, stationarity, gap,
-        least_mu, violation, residual, of_kinks, here,
+        least_mu, violation, residual, of_kinks, unresolved, here,
     )  # fmt: skip
