@@ -377,6 +377,41 @@ def test_the_least_peak_amplitude_when_most_symbols_stay_below_it():
 
 
 @slow
+def test_rows_that_are_sparse_together_are_recovered_in_few_steps():
+    rng = np.random.default_rng(0)
+    pilots, taps, noise = (
+        rng.normal(size=(12, *shape, 2)) @ [1, 1j] for shape in ([10, 24], [24, 4], [10, 4])
+    )
+    heard = pilots[..., :3] @ taps[:, :3] + 0.05 * noise
+    found = fp.minimize_batch(
+        lambda x, _: jnp.linalg.norm(x, axis=1).sum(),
+        np.zeros((24, 4), complex),
+        (pilots, heard),
+        subject_to=lambda x, link: fp.plain(jnp.linalg.norm(link[0] @ x - link[1])) <= 0.55,
+    )
+    x = cp.Variable((24, 4), complex=True)
+    problem = cp.Problem(
+        cp.Minimize(cp.sum(cp.norm(x, axis=1))), [cp.norm(pilots[0] @ x - heard[0], "fro") <= 0.55]
+    )
+    assert found.converged.all() and np.median(found.iterations) < 40
+    assert found.value[0] == pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6)
+
+
+@slow
+def test_an_exact_fit_by_least_deviations_is_converged():
+    """The cost vanishes at a kink, where it is known only to the rounding of the residuals."""
+    rng = np.random.default_rng(0)
+    matrices, wanted = rng.normal(size=(100, 6, 3)), rng.normal(size=(100, 3))
+    found = fp.minimize_batch(
+        lambda x, fit: jnp.abs(fit[0] @ x - fit[1]).sum(),
+        np.zeros(3),
+        (matrices, np.einsum("dij,dj->di", matrices, wanted)),
+    )
+    assert found.converged.all()
+    np.testing.assert_allclose(found.x, wanted, atol=1e-9)
+
+
+@slow
 def test_roots_of_moduli_end_at_a_sparse_local_optimum():
     """Each coordinate is on its own. Its other minimum is the greater root of 2(x − b) + 1/(2√x)."""
     heard = np.array([[0.1, -0.3, 2.0, -3.0], [1.5, 0.2, -0.01, 4.0]])

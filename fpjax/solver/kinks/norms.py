@@ -36,7 +36,8 @@ class Norm(Kink):
         return super().rank // self.v.shape[-2]
 
     def covector(self, slope: Array) -> Array:
-        return slope if self.v.shape[-2] == 1 else slope[..., ::-1, :] / 2
+        """With one side too it is a new array, so a norm's terms are not taken for amplitudes."""
+        return slope[..., ::-1, :] / self.v.shape[-2]
 
     def _length(self, v: Array) -> Array:
         return norm(jnp.maximum(self.pair(v, v), 0))

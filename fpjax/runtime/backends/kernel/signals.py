@@ -1,7 +1,7 @@
 """Fourier transforms and convolutions as products of matrices, written in JAX for the kernel to translate."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def convolution(x: Array, taps: Array, *, dimension_numbers: Any, **params: Any)
     return found.reshape(len(found), -1, *map(len, places)).transpose(tuple(np.argsort(of_result)))
 
 
-RULES = {"fft": fourier, "conv_general_dilated": convolution}
+RULES: dict[str, Callable[..., Array]] = {"fft": fourier, "conv_general_dilated": convolution}
 
 
 def fits(operation: Operation) -> bool:

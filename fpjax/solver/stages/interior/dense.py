@@ -49,6 +49,8 @@ class Solved(NamedTuple):
     """The size of H's diagonal."""
     loads: Array | None = None
     """What the multipliers must change by, beyond Σ·J·step, to take up the step's error."""
+    unmade: Array | None = None
+    """A move that is lost in the step's rounding, to which the kinks' slopes must still answer."""
     stiffness: Array | None = None
     """What the kinks add to H's diagonal."""
 
@@ -71,6 +73,7 @@ class Jacobian(NamedTuple):
 
 class Dense:
     forms_matrix = has_kinks_whole = True
+    few: tuple[bool, ...] = ()
 
     def __init__(self, rows: int) -> None:
         self.rows = rows

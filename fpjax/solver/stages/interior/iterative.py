@@ -67,14 +67,17 @@ class Stiffness(NamedTuple):
     product: Operator
     diagonal: Array
     rows: Array
+    moves: Array
+    """For each row, the move of which it is the product."""
 
 
 def _signs(count: int, like: Array) -> Array:
     return jnp.asarray(np.random.default_rng(0).choice([-1, 1], (count, like.size)), like.dtype)
 
 
-def _low_rank(product: Operator, probes: Array) -> Array:
-    """R with Rᵀ·R equal to a semidefinite matrix, from more probes than its rank; zero if that fails.
+def _low_rank(product: Operator, probes: Array) -> tuple[Array, Array]:
+    """R with Rᵀ·R equal to a semidefinite matrix, from more probes than its rank, and the vectors of which
+    its rows are the products. They are zero if that fails.
 
     It is Nyström's approximation: see Frangella, Tropp and Udell, "Randomized Nyström preconditioning", SIAM
     J. Matrix Anal. Appl. 44 (2023).
@@ -82,8 +85,10 @@ def _low_rank(product: Operator, probes: Array) -> Array:
     images = of_columns(product, probes.T)
     core = hermitian(probes @ images)
     rounding = 16 * jnp.finfo(core.dtype).eps * jnp.trace(core)
-    rows = inverse_factor(core + rounding * identity_like(core)) @ images.T
-    return jnp.where(jnp.isfinite(rows).all(), rows, 0)
+    inverse = inverse_factor(core + rounding * identity_like(core))
+    rows = inverse @ images.T
+    sound = jnp.isfinite(rows).all()
+    return jnp.where(sound, rows, 0), jnp.where(sound, inverse, 0) @ probes
 
 
 def _factor_band(band: "Band", product: Operator, dtype: Any) -> tuple[Array, Array]:
@@ -137,15 +142,15 @@ class Iterative:
         """The others enter with their diagonal, where that is most of it. Elsewhere they cost conjugate
         gradients a few more passes, and the probes then disagree in sign."""
         assert self.kinks
-        diagonal, rows = jnp.zeros_like(z), jnp.zeros((0, z.size), z.dtype)
+        diagonal, low_rank = jnp.zeros_like(z), (jnp.zeros((0, z.size), z.dtype),) * 2
         if not all(self.few):
             probes = _signs(4 * PROBES, z)
             each = jax.vmap(lambda probe: product(probe, [not few for few in self.few]))(probes) * probes
             diagonal = jnp.where(each.mean(0) > each.std(0), each.mean(0), 0)
         if any(self.few):
             rank = sum(kink.rank for kink in compress(self.kinks.shapes, self.few))
-            rows = _low_rank(lambda probe: product(probe, self.few), _signs(rank + PROBES, z))
-        return Stiffness(product, diagonal, rows)
+            low_rank = _low_rank(lambda probe: product(probe, self.few), _signs(rank + PROBES, z))
+        return Stiffness(product, diagonal, *low_rank)
 
     def _diagonal(self, equations: Equations) -> Array:
         """The norms of the Hessian's rows, in the scale that the last estimate gives.
@@ -225,7 +230,7 @@ class Iterative:
             loose, jnp.where(self.levels, 0.1, 1e-6) * equations.scale, 0
         )
         if equations.stiff:
-            hessian, (stiff, diagonal, _) = equations.hessian, equations.stiff
+            hessian, (stiff, diagonal, *_) = equations.hessian, equations.stiff
             equations = equations._replace(hessian=lambda step: hessian(step) + stiff(step))
             added += 0 if whole else diagonal
         base, (wide, weights) = (
@@ -245,5 +250,8 @@ class Iterative:
         # Along a stiff row, Woodbury's identity gives the step only to rounding, but the multiplier in full.
         loads = (factor[2] @ (solved @ error)) @ factor[2] if len(small) else error[:0]
         rows = self.structure.wide
+        unmade = None
+        if any(self.few):
+            unmade = loads[len(rows) :][: len(equations.stiff.moves)] @ equations.stiff.moves
         loads = jnp.zeros_like(equations.weights).at[rows].set(loads[: len(rows)])
-        return Solved(found, factor, curvature, loads)
+        return Solved(found, factor, curvature, loads, unmade)

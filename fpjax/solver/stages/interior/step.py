@@ -241,7 +241,7 @@ class Step:
         right = jnp.where(
             self.free & ~self.pinned, right if program.exact else right - self.normal * run.width, 0
         )
-        tries, damping, found, factor, curvature, taken_up, stiffness = self._direction(right)
+        tries, damping, found, factor, curvature, taken_up, unmade, stiffness = self._direction(right)
         step = found.step
         if isinstance(self.system, Dense):
             stuck = (tries > 1) & (jnp.abs(step).max() < CREEP) & (damping > 1e-3)
@@ -305,7 +305,11 @@ class Step:
             run = run._replace(radius=jnp.where(sound, radius, 0))
         form, taken = run.form, length
         if self.springs:
-            form, taken = self.springs.after(self.changes, jnp.where(sound, dual, 0), keep)
+            changes = self.changes
+            if unmade is not None:
+                trios = zip(changes, self.springs.changes(unmade), self.system.few, strict=True)
+                changes = [made + more if few else made for made, more, few in trios]
+            form, taken = self.springs.after(changes, jnp.where(sound, dual, 0), keep)
         if self.springs and stiffness is not None:
             run = run._replace(stiffness=jnp.where(sound, stiffness * (width / self.width) ** 2, 0))
         return run._replace(
