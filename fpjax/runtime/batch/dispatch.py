@@ -25,7 +25,7 @@ from fpjax.runtime.batch import (
 from fpjax.runtime.batch.compiled import Program, debugging
 from fpjax.runtime.batch.kept import Kept
 from fpjax.runtime.batch.pieces import Batch, placement
-from fpjax.runtime.ir import digest
+from fpjax.runtime.ir import digest, shortcuts
 from fpjax.runtime.ir.extension import in_spread_vmap, on_a_mesh, target_of
 from fpjax.runtime.ir.tracing import full_precision, is_traced, unhindered
 
@@ -54,7 +54,7 @@ class _Work:
     def __init__(self, function: Callable[..., Any], mapped: tuple[bool, ...], keep: bool = True) -> None:
         @unhindered
         def solve(*arrays: Any) -> Any:
-            with full_precision():
+            with full_precision(), shortcuts.taken():
                 return function(*arrays)
 
         self.function, self.mapped, self.keep = function, mapped, keep

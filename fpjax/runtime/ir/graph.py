@@ -17,6 +17,11 @@ from fpjax.runtime.ir.primitives import TRAITS, Trait
 
 STAND_IN = "stand_in"
 """The operation of `transformable.py`."""
+_JAXPRS = core.Jaxpr, core.ClosedJaxpr
+_CALLS, _WITH_RULES = (
+    frozenset(name for name, traits in TRAITS.items() if trait in traits)
+    for trait in (Trait.CALL, Trait.OWN_RULE)
+)
 
 
 class Operation:
@@ -29,6 +34,8 @@ class Operation:
         self.in_types = [atom.aval for atom in equation.invars]
         self.out_types = [variable.aval for variable in equation.outvars]
         self.effects, self._source = equation.effects, equation.source_info
+        self.held: list[Any] = _held(self.name, self.params) if self.params else []
+        """The jaxprs among its parameters. A `while` has its test first."""
 
     def __call__(self, *operands: Any) -> list[Any]:
         bound = self.primitive.get_bind_params(self.params)
@@ -47,14 +54,6 @@ class Operation:
         """How a branch or a loop runs its bodies."""
         return control.flow_of(self)
 
-    @cached_property
-    def held(self) -> list[Any]:
-        """The jaxprs among its parameters. A `while` has its test first."""
-        if self.name == "while":
-            return [self.params["cond_jaxpr"], self.params["body_jaxpr"]]
-        values = (each for v in self.params.values() for each in (v if isinstance(v, tuple) else (v,)))
-        return list(filter(is_jaxpr, values))
-
     def bodies(self, reading: "Reading") -> list["Graph"]:
         """The functions that it holds."""
         return [read(jaxpr, reading) for jaxpr in self.held]
@@ -62,12 +61,23 @@ class Operation:
     @property
     def is_void(self) -> bool:
         """Whether it does nothing but give arrays without elements."""
-        empty = (isinstance(getattr(t, "dtype", None), np.dtype) and not t.size for t in self.out_types)
-        return not self.effects and all(empty)
+        for each in self.out_types:
+            if 0 not in getattr(each, "shape", ()) or not isinstance(getattr(each, "dtype", None), np.dtype):
+                return False
+        return not self.effects
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return isinstance(value, _JAXPRS)
+
+
+def _held(name: str, params: dict[str, Any]) -> list[Any]:
+    if name == "while":
+        return [params["cond_jaxpr"], params["body_jaxpr"]]
+    values = params.values()
+    return [
+        each for v in values for each in (v if isinstance(v, tuple) else (v,)) if isinstance(each, _JAXPRS)
+    ]
 
 
 class Step(NamedTuple):
@@ -142,14 +152,12 @@ class Graph:
 
     def _add(self, closed: Any, inputs: Sequence[int], outer: tuple[dict[Any, int], ...] = ()) -> list[int]:
         jaxpr, (opens, values_only) = getattr(closed, "jaxpr", closed), self._reading
-        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
+        numbers, literal = dict(zip(jaxpr.invars, inputs, strict=True)), core.Literal
         constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
         numbers.update({variable: self._fix(variable.aval, value) for variable, value in constants})
 
         def numbered(atoms: Any) -> list[int]:
-            return [
-                self._literal(atom) if isinstance(atom, core.Literal) else numbers[atom] for atom in atoms
-            ]
+            return [self._literal(atom) if type(atom) is literal else numbers[atom] for atom in atoms]
 
         for equation in jaxpr.eqns:
             operation, operands = Operation(equation), numbered(equation.invars)
@@ -159,12 +167,12 @@ class Graph:
                 outputs = [self._fix(each, np.zeros(each.shape, each.dtype)) for each in operation.out_types]
             elif operation.name == STAND_IN:
                 outputs = self._add(operation.params["call"].jaxpr, operands)
-            elif Trait.CALL in operation.traits and opens(operation):
+            elif operation.name in _CALLS and opens(operation):
                 outputs = self._add(operation.held[0], operands, (numbers, *outer))
             else:
                 outputs = list(map(self._new, operation.out_types))
                 self.steps.append(Step(operation, tuple(operands), tuple(outputs)))
-                if Trait.OWN_RULE in operation.traits and outputs:
+                if operation.name in _WITH_RULES and outputs:
                     self._scopes[outputs[0]] = numbers, *outer
             numbers.update(zip(equation.outvars, outputs, strict=True))
         return numbered(jaxpr.outvars)

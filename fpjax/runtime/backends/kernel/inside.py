@@ -8,6 +8,7 @@ import numpy as np
 
 from fpjax.runtime.backends.base import Obstacle
 from fpjax.runtime.backends.xla import XlaOnCpu
+from fpjax.runtime.ir import shortcuts
 from fpjax.runtime.ir.graph import Graph, Operation
 from fpjax.runtime.ir.tracing import hoist, is_traced
 
@@ -27,7 +28,8 @@ class InKernel(XlaOnCpu):
 
 def trace(function: Callable[..., Any], *types: Any) -> tuple[Graph, list[Any], Any]:
     """The function's graph, the arrays that come before its own arguments, and the tree of its results."""
-    traced, constants, _ = hoist(function, *types)
+    with shortcuts.taken():
+        traced, constants, _ = hoist(function, *types)
     small = {k: c for k, c in enumerate(constants) if not is_traced(c) and np.size(c) <= LARGEST_BUILT_IN}
     given = [constant for k, constant in enumerate(constants) if k not in small]
     return Graph(traced.closed(small)), given, traced.outputs
