@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.cpu import jacobi
-from fpjax.runtime.backends.kernel import arrays
+from fpjax.runtime.backends.kernel import arrays, flow
 from fpjax.runtime.backends.kernel.arithmetic import Parts
-from fpjax.runtime.backends.kernel.arrays import Room, View, apply, constant, iota, where
+from fpjax.runtime.backends.kernel.arrays import View, apply, constant, iota, where
+from fpjax.runtime.backends.kernel.flow import Room
 from fpjax.runtime.backends.kernel.indexing import paired, unpaired
 from fpjax.runtime.backends.kernel.matrices import permutation, swapped
 from fpjax.runtime.ir.graph import Operation
@@ -42,7 +43,7 @@ class _Routines:
 
         letter = ("sd", "cz")[self.parts - 1][self.real.itemsize == 8]
         given = [*map(passed, arguments), self.integers()]
-        *found, fault = arrays.call(f"{PREFIX}{letter}{name}", math.prod(self.stack), given)
+        *found, fault = flow.call(f"{PREFIX}{letter}{name}", math.prod(self.stack), given)
         return found, apply("eq", fault, 0)
 
     def numbers(self, *shape: int) -> Room:

@@ -6,13 +6,14 @@ from fpjax.runtime.backends.cpu import polling
 from fpjax.runtime.backends.cpu.routines import Routines
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View, row_major
 from fpjax.runtime.backends.kernel.emission import Buffer, Function
-from fpjax.runtime.backends.kernel.instructions import Code, Value, stored
+from fpjax.runtime.backends.kernel.instructions import Code, Moved, Value, stored
 from fpjax.runtime.backends.kernel.nests import VECTOR_BYTES, Place
 
-REGISTER_BYTES = 64
+REGISTER_BYTES = 128
 """Arrays up to this size are variables. Larger ones lie in the workspace."""
 SHORT_COPY = 128
 """LLVM is left to write a copy of more bytes."""
+_WORK = Value("%work")
 _MEMCPY = "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)"
 
 
@@ -32,10 +33,8 @@ class CpuFunction(Function):
         size = -(-count * like.dtype.itemsize // VECTOR_BYTES) * VECTOR_BYTES
         if self.spare.get(size):
             return self.spare[size].pop()
-        pointer = Value(f"%{self.code.label()}")
-        self.code.entry.append(f"{pointer.name} = getelementptr i8, ptr %work, i64 {self.workspace}")
         self.workspace += size
-        return Buffer(pointer, size)
+        return Buffer(Moved(_WORK, self.workspace - size), size)
 
     def nest(self, nodes: list[Node], sources: dict[View, Place], targets: dict[Node, Place]) -> None:
         self.routines.write(nodes, sources, targets)
@@ -45,9 +44,7 @@ class CpuFunction(Function):
         pairs = zip(view.shape, view.strides, strides or in_order, in_order, strict=True)
         if source and size > SHORT_COPY and all(n == 1 or a == b == c for n, a, b, c in pairs):
             self.code.outside[_MEMCPY] = None
-            self.code.write(
-                f"call void @llvm.memcpy.p0.p0.i64({pointer}, {source.pointer}, i64 {size}, i1 false)"
-            )
+            self.code.invoke("llvm.memcpy.p0.p0.i64", [pointer, source.pointer], f", i64 {size}, i1 false")
         else:
             super().copy(view, source, pointer, strides)
 

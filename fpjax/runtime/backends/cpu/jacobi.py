@@ -12,9 +12,11 @@ from functools import reduce
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel import arrays
+from fpjax.runtime.backends.kernel import flow
 from fpjax.runtime.backends.kernel.arithmetic import Parts, conjugate
-from fpjax.runtime.backends.kernel.arrays import BOOL, COMPARISONS, INDEX, Room
+from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
+from fpjax.runtime.backends.kernel.flow import Room
+from fpjax.runtime.backends.kernel.folding import COMPARISONS
 from fpjax.runtime.backends.kernel.instructions import Code, Running, Value, literal
 from fpjax.runtime.backends.kernel.matrices import swapped
 
@@ -31,7 +33,7 @@ def eigh(matrix: Parts, lower: bool) -> list[Parts]:
     count = math.prod(shape[:-2])
     together = max(each for each in range(1, MOST_LANES + 1) if count % each == 0)
     given = matrix if lower else conjugate(tuple(map(swapped, matrix)))
-    values, *vectors = arrays.call(
+    values, *vectors = flow.call(
         _Routine(shape[-1], together, dtype, len(matrix)),
         count // together,
         [Room(shape[:-1], dtype), *given],

@@ -3,8 +3,8 @@
 import ctypes
 import hashlib
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -24,9 +24,10 @@ _DATA = 24  # In a buffer.
 _TYPE, _METADATA = 8, 24  # In an extension.
 _VERSION = 24  # In the metadata.
 
-MANY_LOOPS = 300
-"""With more, as in a large interior point, strength reduction takes a third of LLVM's time and gains
-nothing."""
+SKIPPED = "lsr", "cgp", "machine-cse"
+"""Passes of LLVM's that reshape addresses and merge equal work. `instructions.Code` has done both."""
+MANY_LINES = 12_500
+"""In a longer kernel, a constant that is hoisted out of the solver's loop would not keep its register."""
 
 _lock = threading.RLock()
 direct_entries: dict[str, Any] = {}
@@ -91,13 +92,15 @@ def _compiler() -> tuple[Any, Any]:
 
 
 @contextmanager
-def _without_strength_reduction() -> Iterator[None]:
-    """The switch holds for all of llvmlite, which Numba uses too, so it is put back."""
-    llvm.set_option("fpjax", "-disable-lsr=true")
+def _skipping(names: Sequence[str]) -> Iterator[None]:
+    """The switches hold for all of llvmlite, which Numba uses too, so they are put back."""
+    for name in names:
+        llvm.set_option("fpjax", f"-disable-{name}=true")
     try:
         yield
     finally:
-        llvm.set_option("fpjax", "-disable-lsr=false")
+        for name in names:
+            llvm.set_option("fpjax", f"-disable-{name}=false")
 
 
 def _object_code(text: str, machine: Any) -> bytes:
@@ -110,7 +113,7 @@ def _object_code(text: str, machine: Any) -> bytes:
         passes.add_instruction_combine_pass()
         passes.add_simplify_cfg_pass()
         passes.run(module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
-        with _without_strength_reduction() if text.count(".top:") > MANY_LOOPS else nullcontext():
+        with _skipping(SKIPPED + ("machine-licm",) * (text.count("\n") > MANY_LINES)):
             return machine.emit_object(module)
 
 

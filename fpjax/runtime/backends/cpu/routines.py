@@ -73,4 +73,4 @@ class Routines:
                     zip(targets, given[len(sources) :], strict=True),
                 )
                 Nest(inner, nodes, dict(read), dict(written)).write()
-        self.code.write(f"call void @{self._names[key]}({', '.join(str(place.pointer) for place in places)})")
+        self.code.invoke(self._names[key], [place.pointer for place in places])

@@ -10,7 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel import arrays
+from fpjax.runtime.backends.kernel import arrays, flow
 from fpjax.runtime.backends.kernel.arithmetic import (
     LOG_2,
     REAL,
@@ -184,7 +184,7 @@ def _remainder(x: View, y: View) -> View:
             step = where(_size(rest / step) < np.inf, step, step * leap)
         return [where(_size(rest) >= size, _fma(apply("trunc", rest / step), _negative(step), rest), rest)]
 
-    (rest,) = arrays.repeat(goes_on, reduced, [where((_size(x) < np.inf) & (size > 0), _size(x), np.nan)])
+    (rest,) = flow.repeat(goes_on, reduced, [where((_size(x) < np.inf) & (size > 0), _size(x), np.nan)])
     return _signed_as(where(rest < 0, rest + size, rest), x)
 
 

@@ -35,6 +35,8 @@ class Stretch(NamedTuple):
 
 
 class _ThreadCode(Code):
+    scales = range(-(2**62), 2**62)  # The driver's compiler chooses how to address.
+
     def __init__(self) -> None:
         super().__init__()
         self.interleaved: set[str] = set()

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.kernel import dialect
-from fpjax.runtime.backends.kernel.arrays import BOOL, COMPARISONS, View, apply, constant, where
+from fpjax.runtime.backends.kernel.arrays import BOOL, View, apply, constant, where
+from fpjax.runtime.backends.kernel.folding import COMPARISONS
 from fpjax.runtime.backends.kernel.instructions import LIBRARY
 
 Parts = tuple[View, ...]

@@ -10,22 +10,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel import dialect
+from fpjax.runtime.backends.kernel import folding
+from fpjax.runtime.backends.kernel.folding import COMPARISONS, neutral
 
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
-COMPARISONS: dict[str, Any] = {
-    "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater,
-    "ge": np.greater_equal,
-}  # fmt: skip
-_FOLDED: dict[str, Any] = COMPARISONS | {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "max": np.maximum, "min": np.minimum,
-    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "convert": lambda value: value,
-}  # fmt: skip
 LARGEST_FOLDED = 2**11
 """Indices and masks of up to so many elements are worked out while compiling."""
 _orders = itertools.count()
@@ -188,7 +181,7 @@ class View:
     def copied(self) -> "View":
         """The same elements in row-major order."""
         packed = self.picked([axis for axis, size in enumerate(self.shape) if size > 1])
-        node = _node("map", self.dtype, packed.shape, (packed,), "copy")
+        node = made("map", self.dtype, packed.shape, (packed,), "copy")
         return View(node, self.shape, row_major(self.shape))
 
     def compacted(self) -> "View":
@@ -214,6 +207,11 @@ class View:
         return self.laid(shape, strides[::-1])
 
 
+def open_blocks() -> tuple[Block, ...]:
+    """The outermost comes first."""
+    return _open.get()
+
+
 @contextmanager
 def opened(repeats: bool = False) -> Iterator[Block]:
     """A new block, inside those that are open."""
@@ -235,9 +233,8 @@ def in_given_order() -> Iterator[None]:
         _in_given_order.reset(token)
 
 
-def _node(
-    kind: str, dtype: np.dtype, shape: tuple[int, ...], operands: tuple[View, ...], detail: Any
-) -> Node:
+def made(kind: str, dtype: np.dtype, shape: tuple[int, ...], operands: tuple[View, ...], detail: Any) -> Node:
+    """Such a node, in the outermost block that it may lie in, unless there is one already."""
     # Plain tuples hash and compare without a call of Python's.
     views = [(view.node, view.shape, view.strides, view.offset, view.shift) for view in operands]
     blocks, key = _open.get(), (kind, dtype, shape, detail, *views)
@@ -256,6 +253,8 @@ def constant(values: Any, dtype: Any) -> View:
     if values is None:
         return Node("constant", dtype, (), root).whole
     values = np.asarray(values).astype(dtype)
+    if not values.shape and (node := root.made.get((dtype, (), values.tobytes()))):
+        return View(node, (), ())
     shape, data = values.shape, values.tobytes()
     if uniform := data == data[: dtype.itemsize] * values.size:
         data = data[: dtype.itemsize] or bytes(dtype.itemsize)
@@ -270,29 +269,21 @@ def iota(shape: Sequence[int], axis: int, dtype: Any = INDEX, step: int = 1) -> 
 
 
 def _simplified(name: str, views: list[View], dtype: np.dtype) -> View | None:
-    literals = [view.literal for view in views]
-    if name in _FOLDED and None not in literals:
-        with np.errstate(all="ignore"):
-            return constant(_FOLDED[name](*literals), dtype).spread(views[0].shape)
-    if name == "select" and (literals[0] is not None or views[1] == views[2]):
-        return views[1 if literals[0] else 2]
-    own = {"sub": "add", "div": "mul"}.get(name, name)
-    if own in ("add", "mul", "or") or (own, dtype) == ("and", BOOL):
-        if literals[1] == neutral(own, dtype):
-            return views[0]
-        if literals[0] == neutral(own, dtype) and own == name:
-            return views[1]
-    return None
+    if name == "select" and views[1].node is views[2].node and views[1] == views[2]:
+        return views[1]
+    if "constant" not in [view.node.kind for view in views]:
+        return None
+    numbers = [view.literal for view in views]
+    if (number := folding.of_numbers(name, numbers)) is not None:
+        return constant(number, dtype).spread(views[0].shape)
+    position = folding.passed_on(name, numbers, dtype)
+    return None if position is None else views[position]
 
 
-def _folded(name: str, views: list[View], dtype: np.dtype) -> View | None:
-    """The result, if it comes from known integers and booleans alone."""
-    if not (name in _FOLDED or name == "select") or any(view.dtype.kind == "f" for view in views):
-        return None
-    values = [view.known for view in views]
-    if any(each is None for each in values):
-        return None
-    return constant(_FOLDED.get(name, np.where)(*values), dtype)
+def _need_no_layout(views: list[View]) -> bool:
+    """Whether they are scalars, or vectors in order of which some may be one number. Most operands are."""
+    strides = {view.strides for view in views}
+    return strides == {()} or strides - {(0,)} == {(1,)}
 
 
 def apply(name: str, *operands: Any, dtype: Any = None) -> View:
@@ -307,6 +298,8 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
     dtype = BOOL if name in COMPARISONS else own if dtype is None else np.dtype(dtype)
     if simple := _simplified(name, views, dtype):
         return simple
+    if views[0].node.kind != "constant" and _need_no_layout(views):
+        return made("map", dtype, shape, tuple(views), name).whole
     varying = map(any, zip(*[view.strides for view in views], strict=True))
     axes = list(itertools.compress(range(len(shape)), varying))
     if len(axes) > 1 and not _in_given_order.get():  # The order that the operands have in memory.
@@ -315,12 +308,14 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
         axes.sort(key=lambda axis: -max(abs(view.strides[axis]) for view in full))
     if axes != list(range(len(shape))):
         views = [view.picked(axes) for view in views]
-    if views[0].node.kind == "constant" and (folded := _folded(name, views, dtype)):
-        return folded.spread(shape, axes)
+    if views[0].node.kind == "constant" and views[-1].dtype.kind != "f":
+        folded = folding.of_arrays(name, [view.known for view in views])
+        if folded is not None:
+            return constant(folded, dtype).spread(shape, axes)
     if axes and name != "lookup" and max([view.strides[-1] for view in views]) > 1:
         deepest = max([view.depth for view in views])
         views = [view if view.strides[-1] <= 1 else _side_by_side(view, deepest) for view in views]
-    return _node("map", dtype, views[0].shape, tuple(views), name).whole.spread(shape, axes)
+    return made("map", dtype, views[0].shape, tuple(views), name).whole.spread(shape, axes)
 
 
 def _side_by_side(view: View, deepest: int) -> View:
@@ -333,7 +328,7 @@ def _side_by_side(view: View, deepest: int) -> View:
     if outer and not view.shift and sorted(pairs, reverse=True) == [*zip(own, node.shape, strict=True)]:
         operands = tuple(each.picked([*map(own.index, view.strides)]) for each in node.operands)
         if max(each.strides[-1] for each in operands) <= 1:
-            return _node("map", node.dtype, view.shape, operands, node.detail).whole
+            return made("map", node.dtype, view.shape, operands, node.detail).whole
     return view.packed() if view.depth < deepest else view
 
 
@@ -357,15 +352,6 @@ def lookup(origin: View, distance: View) -> View:
     return apply("lookup", origin, distance, dtype=origin.dtype)
 
 
-@cache
-def neutral(name: str, dtype: np.dtype) -> Any:
-    """The result of a reduction over nothing."""
-    if name in ("max", "min"):
-        ends = (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-        return dtype.type(ends[name == "min"])
-    return np.array(-1 if name == "and" else name == "mul").astype(dtype)[()]
-
-
 def reduce(name: str, view: View, axes: Sequence[int]) -> View:
     """By add, mul, max, min, and or or."""
     name = {"max": "or", "min": "and"}.get(name, name) if view.dtype == BOOL else name
@@ -379,7 +365,7 @@ def reduce(name: str, view: View, axes: Sequence[int]) -> View:
     if not inner:
         return view.picked(kept)
     left = [axis for axis in matter if axis not in axes]
-    node = _node("reduce", view.dtype, view.picked(left).shape, (view.picked(matter),), (name, inner))
+    node = made("reduce", view.dtype, view.picked(left).shape, (view.picked(matter),), (name, inner))
     return node.whole.spread(shape, [kept.index(axis) for axis in left])
 
 
@@ -390,86 +376,4 @@ def update(base: View, part: View, position: View, steps: Sequence[int] | None =
     strides = View(base.node, base.shape, row_major(base.shape)).sliced(
         [0] * len(part.shape), part.shape, steps
     )
-    return _node("update", base.dtype, base.shape, (base, part, position), strides.strides).whole
-
-
-class Room(NamedTuple):
-    """An argument that a routine only writes to."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    shared: bool = False
-    """Whether all of a stack's calls use the whole of it."""
-
-
-Routine = str | Callable[..., None]
-"""The name of one in a library; or a function that writes one, given its `instructions.Code` and pointers.
-Equal functions write it once."""
-
-
-def call(routine: Routine, count: int, arguments: Sequence[View | Room]) -> list[View]:
-    """What the arguments hold after a routine that takes pointers and may overwrite any of them.
-
-    It is called `count` times, each time on the next equal share of every array. A scalar view is not shared
-    out.
-    """
-    shares = [not each.shared if isinstance(each, Room) else bool(each.shape) for each in arguments]
-    detail = routine, count, tuple(shares)
-    key = detail, *arguments
-    owner = next((block.made[key] for block in _open.get() if key in block.made), None)
-    if owner is None:
-        views = (constant(None, a.dtype).spread(a.shape) if isinstance(a, Room) else a for a in arguments)
-        owner = _node("call", BOOL, (), tuple(views), detail)
-        owner.block.made[key] = owner
-        for position, like in enumerate(arguments):
-            result = Node("result", like.dtype, like.shape, owner.block, detail=(owner, position))
-            owner.block.made[owner, position] = result
-    return [owner.block.made[owner, position].whole for position in range(len(arguments))]
-
-
-def _results(kind: str, operands: Sequence[View], blocks: Sequence[Block]) -> list[View]:
-    here = _open.get()[-1]
-    owner = Node(kind, BOOL, (), here, tuple(operands), tuple(blocks))
-    for block in blocks:
-        block.owner = owner
-    likes = enumerate(blocks[0].results)
-    return [Node("result", like.dtype, like.shape, here, detail=(owner, k)).whole for k, like in likes]
-
-
-def repeat(
-    test: Callable[[list[View]], View], body: Callable[[list[View]], list[View]], first: list[View]
-) -> list[View]:
-    """A while loop."""
-    first = [test(first), *first]
-    with opened(repeats=True) as block:
-        block.carried = [Node("carried", v.dtype, v.shape, block, detail=k) for k, v in enumerate(first)]
-        following = body([node.whole for node in block.carried[1:]])
-        block.results = [test(following), *following]
-    return _results("while", first, [block])[1:]
-
-
-def count(length: int, body: Callable[[View, list[View]], list[View]], first: list[View]) -> list[View]:
-    """`body(index, carried)` for each index below the length."""
-    zero = constant(0, INDEX)
-    if length <= 1:
-        return body(zero, first) if length else first
-    return repeat(lambda c: c[0] < length, lambda c: [c[0] + 1, *body(c[0], c[1:])], [zero, *first])[1:]
-
-
-def short_count(length: int, body: Callable[[View, list[View]], list[View]], first: list[View]) -> list[View]:
-    """`count`, for a body of a few operations."""
-    if length * max(view.size for view in first) > dialect.current.get().written_out:
-        return count(length, body, first)
-    for index in range(length):
-        first = body(constant(index, INDEX), first)
-    return first
-
-
-def choose(index: View, branches: Sequence[Callable[[], list[View]]]) -> list[View]:
-    """The results of one branch. An index out of range takes the last."""
-    blocks = []
-    for branch in branches:
-        with opened() as block:
-            block.results = branch()
-        blocks.append(block)
-    return _results("cond", [index], blocks)
+    return made("update", base.dtype, base.shape, (base, part, position), strides.strides).whole

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-from fpjax.runtime.backends.kernel import arrays
+from fpjax.runtime.backends.kernel import arrays, flow
 from fpjax.runtime.backends.kernel.arithmetic import Parts, clip, convert, times
 from fpjax.runtime.backends.kernel.arrays import (
     BOOL,
@@ -19,6 +19,7 @@ from fpjax.runtime.backends.kernel.arrays import (
     update,
     where,
 )
+from fpjax.runtime.backends.kernel.folding import neutral
 
 LONGEST_BY_PAIRS = 256
 """Up to this length, a sort does best to compare every pair."""
@@ -195,7 +196,7 @@ def scatter(
         new = combine(old, given)
         return [with_row(carried[0], at, new if mode == GatherScatterMode.CLIP else where(wanted, new, old))]
 
-    return arrays.short_count(updates.size, one, [x.reshaped([x.size])])[0].reshaped(x.shape)
+    return flow.short_count(updates.size, one, [x.reshaped([x.size])])[0].reshaped(x.shape)
 
 
 def cumulative(name: str, x: View, *, axis: int, reverse: bool, **_: Any) -> View:
@@ -207,8 +208,8 @@ def cumulative(name: str, x: View, *, axis: int, reverse: bool, **_: Any) -> Vie
         total = apply(name, carried[0], row(rows, index))
         return [total, with_row(carried[1], index, total)]
 
-    nothing = constant(arrays.neutral(name, x.dtype), x.dtype).spread(rows.shape[1:])
-    return arrays.short_count(length, one, [nothing, blank(rows.shape, x.dtype)])[1].spread(x.shape, order)
+    nothing = constant(neutral(name, x.dtype), x.dtype).spread(rows.shape[1:])
+    return flow.short_count(length, one, [nothing, blank(rows.shape, x.dtype)])[1].spread(x.shape, order)
 
 
 def running_product(z: Parts, *, axis: int, reverse: bool, **_: Any) -> Parts:
@@ -222,7 +223,7 @@ def running_product(z: Parts, *, axis: int, reverse: bool, **_: Any) -> Parts:
         return [*total, *map(with_row, carried[2:], [index] * 2, total)]
 
     start = [constant(part, z[0].dtype).spread(rows[0].shape[1:]) for part in (1, 0)]
-    found = arrays.short_count(length, one, [*start, *(blank(part.shape, part.dtype) for part in rows)])
+    found = flow.short_count(length, one, [*start, *(blank(part.shape, part.dtype) for part in rows)])
     return tuple(part.spread(z[0].shape, order) for part in found[2:])
 
 
@@ -269,7 +270,7 @@ def _order_by_network(keys: Sequence[View], axis: int, descending: bool) -> View
         return [where(stays, *pair) for pair in zip(mine, theirs, strict=True)]
 
     filled = [along(key, apply("min", index, length - 1), axis) for key in keys]
-    return arrays.count(len(passes), exchange, [index, *filled])[0].sliced([0] * len(own), own)
+    return flow.count(len(passes), exchange, [index, *filled])[0].sliced([0] * len(own), own)
 
 
 def order_by(keys: Sequence[View], axis: int, descending: bool = False) -> View:

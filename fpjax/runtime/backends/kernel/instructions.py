@@ -3,7 +3,7 @@
 import itertools
 import re
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel.arrays import BOOL, COMPARISONS, INDEX, Routine
+from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
+from fpjax.runtime.backends.kernel.flow import Routine
+from fpjax.runtime.backends.kernel.folding import COMPARISONS
 
 LIBRARY = frozenset({
     "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf", "erfc", "pow",
@@ -57,6 +59,26 @@ class Value:
         return self.text
 
 
+class Moved(Value):
+    """A pointer and so many bytes more. They are added only where it is used, so that the processor's own
+    addressing adds them, and arrays with the same stride share the rest of the work."""
+
+    __slots__ = "base", "offset"
+
+    def __init__(self, base: Value, offset: int) -> None:
+        self.base, self.offset, self.name, self.depth = base, offset, base.name, base.depth
+
+
+class Passes(Value):
+    """The variable of a loop, and the pointers that move with it: by where each starts, and its stride."""
+
+    __slots__ = ("pointers",)
+
+    def __init__(self, name: str, depth: int) -> None:
+        super().__init__(name, INDEX, 1, depth)
+        self.pointers: dict[tuple[Value, int], Value] = {}
+
+
 @dataclass(slots=True)
 class Running:
     """A value that loops carry from pass to pass."""
@@ -82,6 +104,9 @@ class Code:
     Within a nest of loops an instruction is written once, and in the outermost loop that has its operands.
     That goes for loads too, so a nest must read no element after it has written it.
     """
+
+    scales: Container[int] = (1, 2, 4, 8)
+    """The strides by which an address may multiply a loop's variable. For others a pointer takes steps."""
 
     def __init__(self, registers: int = 0) -> None:
         self.registers = registers
@@ -140,9 +165,9 @@ class Code:
         self._known.append({})
         for index, each in enumerate(carried):
             each.value = Value(f"%{name}.{index}", each.value.dtype, each.value.width, depth)
-        yield Value(f"%{name}", INDEX, 1, depth)
+        yield (passes := Passes(f"%{name}", depth))
         self._known.pop()
-        body, lines = self.lines.pop(), self.lines[-1]
+        body, lines = self.lines.pop(), list[str]()
         lines.append(f"br label %{name}.in\n{name}.in:\nbr label %{name}.top\n{name}.top:")
         lines.append(f"%{name} = phi i64 [0, %{name}.in], [%{name}.next, %{name}.end]")
         for index, (each, start) in enumerate(zip(carried, first, strict=True)):
@@ -151,12 +176,19 @@ class Code:
                 f"%{name}.{index} = phi {kind} [{start.name}, %{name}.in], [{last.name}, %{name}.end]"
             )
             each.value = Value(last.name, last.dtype, last.width, depth - 1)
+        moves, test = [], f"i64 %{name}.next, {stop}"
+        for (start, size), at in passes.pointers.items():
+            test = f"ptr {at.name}.next, {self.address(Moved(start, stop * size)).name}"
+            lines.append(f"{at.name} = phi ptr [{start.name}, %{name}.in], [{at.name}.next, %{name}.end]")
+            moves.append(f"{at.name}.next = getelementptr i8, {at.text}, i64 {step * size}")
         lines += [
             *body,
             f"br label %{name}.end\n{name}.end:\n%{name}.next = add nuw nsw i64 %{name}, {step}",
-            f"%{name}.more = icmp ne i64 %{name}.next, {stop}",
+            *moves,
+            f"%{name}.more = icmp ne {test}",
             f"br i1 %{name}.more, label %{name}.top, label %{name}.out\n{name}.out:",
         ]
+        self.lines[-1] += lines
 
     @contextmanager
     def only_if(self, condition: Value) -> Iterator[None]:
@@ -170,22 +202,38 @@ class Code:
         """The pointer, moved by `index` times `size` bytes."""
         if not (index and size):
             return pointer
+        pointer, offset = (pointer.base, pointer.offset) if isinstance(pointer, Moved) else (pointer, 0)
         if not isinstance(index, Value):
-            return self.value(None, 1, f"getelementptr i8, {pointer.text}, i64 {index * size}", pointer)
+            return Moved(pointer, offset + index * size)
+        if type(index) is Passes and pointer.depth < index.depth and size not in self.scales:
+            if (key := (pointer, size)) not in index.pointers:
+                index.pointers[key] = Value(f"%{self.label()}", depth=index.depth)
+            return Moved(index.pointers[key], offset)
         if size < 0:
             index = self.apply("sub", INDEX, literal(0, INDEX), index)
         text = f"getelementptr [{abs(size)} x i8], {pointer.text}, {index.text}"
-        return self.value(None, 1, text, pointer, index)
+        return Moved(self.value(None, 1, text, pointer, index), offset)
+
+    def address(self, pointer: Value) -> Value:
+        """The pointer as an operand."""
+        if not isinstance(pointer, Moved):
+            return pointer
+        base, offset = pointer.base, pointer.offset
+        return self.value(None, 1, f"getelementptr i8, {base.text}, i64 {offset}", base) if offset else base
+
+    def invoke(self, name: str, pointers: Sequence[Value], rest: str = "") -> None:
+        self.forget()
+        self.write(f"call void @{name}({', '.join([self.address(each).text for each in pointers])}{rest})")
 
     def load(self, pointer: Value, dtype: np.dtype, width: int) -> Value:
         if dtype.kind == "b":
             return self.apply("ne", BOOL, self.load(pointer, _BYTE, width), literal(0, _BYTE, width))
-        text = f"load {type_of(dtype, width)}, {pointer.text}, align {dtype.itemsize}"
+        text = f"load {type_of(dtype, width)}, {self.address(pointer).text}, align {dtype.itemsize}"
         return self.value(dtype, width, text, pointer)
 
     def store(self, pointer: Value, value: Value) -> None:
         value = self._convert(value, _BYTE) if value.dtype.kind == "b" else value
-        self.write(f"store {value.text}, {pointer.text}, align {value.dtype.itemsize}")
+        self.write(f"store {value.text}, {self.address(pointer).text}, align {value.dtype.itemsize}")
 
     def element(self, vector: Value, lane: int) -> Value:
         if vector.width == 1:
@@ -234,7 +282,7 @@ class Code:
             own = [Value(f"%at{index}") for index in range(len(pointers))]
             with self.function(name, own) as inner:
                 routine(inner, own)
-        self.write(f"call void @{name}({', '.join(map(str, pointers))})")
+        self.invoke(name, pointers)
 
     def intrinsic(self, name: str, width: int, *arguments: Value) -> Value:
         dtype, given = arguments[0].dtype, arguments[0].width

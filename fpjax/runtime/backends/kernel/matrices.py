@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel import arrays, dialect
+from fpjax.runtime.backends.kernel import arrays, dialect, flow
 from fpjax.runtime.backends.kernel.arithmetic import Parts, conjugate, like, over, times
 from fpjax.runtime.backends.kernel.arrays import View, apply, iota, where
 from fpjax.runtime.backends.kernel.indexing import row, with_row
@@ -75,7 +75,7 @@ def cholesky(matrix: Parts) -> Parts:
             beside = tuple(part.sliced([0] * len(shape), (first, *stack, stop - first)) for part in earlier)
             own = _less_product(own, conjugate(beside), earlier)
         state = [positive, *(like(part, 0) for part in own)]
-        positive, *panel = arrays.short_count(stop - first, partial(add_column, own), state)
+        positive, *panel = flow.short_count(stop - first, partial(add_column, own), state)
         corner = arrays.constant(first * (arrays.row_major(columns[0].shape)[0] + 1), arrays.INDEX)
         columns = [arrays.update(whole, part, corner) for whole, part in zip(columns, panel, strict=True)]
     order = [*range(1, len(shape)), 0]
@@ -98,7 +98,7 @@ def _by_rows(equations: Parts, given: Parts, lower: bool, unit_diagonal: bool) -
             new = over(new, tuple(row(first_axis(part, -1), index).spread(new[0].shape) for part in weights))
         return [*map(with_row, found, [index] * 2, new)]
 
-    return tuple(arrays.short_count(size, add_row, [like(part, 0) for part in given]))
+    return tuple(flow.short_count(size, add_row, [like(part, 0) for part in given]))
 
 
 def _by_panels(equations: Parts, given: Parts, lower: bool, unit_diagonal: bool) -> Parts:
@@ -142,7 +142,7 @@ def _by_columns(equations: Parts, given: Parts, lower: bool, unit_diagonal: bool
         later = places > index if lower else places < index
         return [where(later, part - term, part) for part, term in zip(rest, terms, strict=True)]
 
-    rest = arrays.count(size - 1, eliminate, [part.picked([0]) for part in given])
+    rest = flow.count(size - 1, eliminate, [part.picked([0]) for part in given])
     return tuple(part.spread(given[0].shape) for part in times(inverse, tuple(rest)))
 
 
@@ -184,4 +184,4 @@ def permutation(pivots: Parts, *, permutation_size: int, **_: Any) -> list[Parts
         (place,), other = carried, other.spread(shape)
         return [where(apply("eq", place, one), other, where(apply("eq", place, other), one, place))]
 
-    return [tuple(arrays.short_count(last + 1, undo, [iota(shape, len(stack), np.int32)]))]
+    return [tuple(flow.short_count(last + 1, undo, [iota(shape, len(stack), np.int32)]))]

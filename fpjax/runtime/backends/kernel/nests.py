@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpjax.runtime.backends.kernel.arrays import BOOL, Node, View, neutral
+from fpjax.runtime.backends.kernel.arrays import BOOL, Node, View
+from fpjax.runtime.backends.kernel.folding import neutral
 from fpjax.runtime.backends.kernel.instructions import Code, Running, Value, literal
 
 VECTOR_BYTES = 64

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.base import Obstacle
-from fpjax.runtime.backends.kernel import arithmetic, arrays, dialect, indexing, matrices, products
+from fpjax.runtime.backends.kernel import arithmetic, arrays, dialect, flow, indexing, matrices, products
 from fpjax.runtime.backends.kernel.arithmetic import COMPLEX, LINEAR, REAL, Parts, convert
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View, apply, constant, where
 from fpjax.runtime.backends.kernel.dialect import Dialect
@@ -36,6 +36,8 @@ FACTORISATIONS = frozenset({"eigh", "geqrf", "householder_product", "lu", "qr", 
 _TYPES = frozenset(
     map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8", "c8", "c16"])
 )
+_MIXED = "mul", "pow"
+"""Their operands may be of other types than the result."""
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 _of_bodies: weakref.WeakKeyDictionary[Graph, dict[Dialect, list[Obstacle]]] = weakref.WeakKeyDictionary()
 
@@ -153,7 +155,7 @@ def _cond(operation: Operation, index: Parts, *operands: Parts) -> list[Parts]:
     if index[0].literal is not None:
         return _run(branches[int(index[0].literal)], operands)
     runs = [partial(lambda branch: _flat(_run(branch, operands)), branch) for branch in branches]
-    return _grouped(arrays.choose(index[0], runs), operation.out_types)
+    return _grouped(flow.choose(index[0], runs), operation.out_types)
 
 
 def _while(operation: Operation, *operands: Parts) -> list[Parts]:
@@ -174,22 +176,22 @@ def _while(operation: Operation, *operands: Parts) -> list[Parts]:
     def test(carried: list[View]) -> View:
         return arrays.reduce("or", mask := going(carried), range(len(mask.shape)))
 
-    return _grouped(arrays.repeat(test, body, _flat(first)), outputs)
+    return _grouped(flow.repeat(test, body, _flat(first)), outputs)
 
 
 def _scan(operation: Operation, *operands: Parts) -> list[Parts]:
-    flow, (advance,), outputs = operation.flow, operation.bodies(graph.VALUES), operation.out_types
-    assert isinstance(flow, Scan)
-    (shared, start, tables), kept = runs_of(operands, *flow.sizes), flow.sizes[1]
+    scan, (advance,), outputs = operation.flow, operation.bodies(graph.VALUES), operation.out_types
+    assert isinstance(scan, Scan)
+    (shared, start, tables), kept = runs_of(operands, *scan.sizes), scan.sizes[1]
 
     def body(done: View, parts: list[View]) -> list[View]:
-        index, state = flow.length - 1 - done if flow.reverse else done, _grouped(parts, outputs)
+        index, state = scan.length - 1 - done if scan.reverse else done, _grouped(parts, outputs)
         rows = [tuple(indexing.row(part, index) for part in each) for each in tables]
         found = _run(advance, [*shared, *state[:kept], *rows])
         pairs = zip(_flat(state[kept:]), _flat(found[kept:]), strict=True)
         return [*_flat(found[:kept]), *(indexing.with_row(table, index, new) for table, new in pairs)]
 
-    return _grouped(arrays.count(flow.length, body, _flat([*start, *map(_blank, outputs[kept:])])), outputs)
+    return _grouped(flow.count(scan.length, body, _flat([*start, *map(_blank, outputs[kept:])])), outputs)
 
 
 def _linear_solve(operation: Operation, *operands: Parts) -> list[Parts]:
@@ -228,6 +230,10 @@ _COMPLEX_PRODUCTS: dict[str, Callable[..., Parts]] = {
     "cumprod": indexing.running_product,
     "reduce_prod": indexing.product_over,
 }
+_WITHOUT_LIMITS = LINEAR.union(
+    REAL.keys() & COMPLEX.keys(), _BY_PART.keys() - {"gather", "scatter", "scatter-add"}
+)
+"""These fit for any operands of a known type."""
 
 
 def _is_complex(operation: Operation) -> bool:
@@ -273,6 +279,8 @@ def _obstacle(operation: Operation) -> str | None:
     for each in operation.in_types + operation.out_types:
         if (dtype := getattr(each, "dtype", None)) not in _TYPES:
             return f"the kernel has no type {dtype}"
+    if name in _WITHOUT_LIMITS:
+        return None
     if Trait.CALL in operation.traits or name in EXPANSIONS:
         return None
     if name in _WHOLE or name in _BY_PART or name in LINEAR:
@@ -292,7 +300,7 @@ def obstacles(operations: Iterable[Operation], own: Dialect) -> list[Obstacle]:
         if reason := _obstacle(operation) or own.refuses(operation):
             found.append(Obstacle(reason, operation))
             continue
-        for body in operation.bodies(graph.VALUES):
+        for body in operation.held and operation.bodies(graph.VALUES):
             if own not in (known := _of_bodies.setdefault(body, {})):
                 known[own] = obstacles((step.operation for step in body.steps), own)
             found += known[own]
@@ -307,6 +315,12 @@ def expanded(function: Callable[..., Any], operation: Operation, inputs: Sequenc
 def _translate(step: Step, inputs: list[Parts]) -> list[Parts]:
     operation: Operation = step.operation
     name, result = operation.name, operation.out_types[0]
+    if name in REAL and result.dtype.kind != "c":  # Most steps are of this kind.
+        shape, views = result.shape, [parts[0] for parts in inputs if len(parts) == 1]
+        if len(views) == len(inputs) and (
+            name not in _MIXED or views[0].dtype == views[1].dtype == result.dtype
+        ):
+            return [(REAL[name](*[view if view.shape == shape else view.spread(shape) for view in views]),)]
     if name in _WHOLE:
         return _WHOLE[name](operation, *inputs)
     if expand := EXPANSIONS.get(name):
@@ -322,7 +336,7 @@ def _translate(step: Step, inputs: list[Parts]) -> list[Parts]:
         return list(zip(*found, strict=True)) if isinstance(found[0], list) else [tuple(found)]
     if name not in REAL and name not in COMPLEX:
         raise UnknownOperation(name)
-    if name in ("mul", "pow"):  # Their operands may be of other types than the result.
+    if name in _MIXED:
         inputs = [_convert(parts, result.dtype) for parts in inputs]
     shape = result.shape
     inputs = [
