@@ -15,6 +15,9 @@ from jax.extend import core
 
 STACK_WORDS = 2**15
 """Room for about 1,500 of Python's frames."""
+MANY_OBJECTS, MOST_UNSEARCHED = 20_000, 2_000_000
+"""To trace and compile a constrained solve leaves about a tenth of the second number."""
+_unsearched = 0
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -57,6 +60,20 @@ def _in_a_large_frame(work: Callable[[], Any]) -> Any:
 _in_a_large_frame.__code__ = _in_a_large_frame.__code__.replace(co_stacksize=STACK_WORDS)
 
 
+def _resume_collecting() -> None:
+    """The collector would now search all the new objects, once for each generation, and find little. So many
+    go straight to the oldest. It does not count those, so a full search is made here from time to time."""
+    global _unsearched
+    if (count := gc.get_count()[0]) > MANY_OBJECTS and gc.get_freeze_count() < MANY_OBJECTS // 10:
+        gc.freeze()  # Not if the program has frozen objects of its own, which this would thaw.
+        gc.unfreeze()
+        _unsearched += count
+    gc.enable()
+    if _unsearched > MOST_UNSEARCHED:
+        _unsearched = 0
+        gc.collect()
+
+
 def unhindered(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     """The function without two costs of CPython's, which together are a third of the time to trace.
 
@@ -73,7 +90,7 @@ def unhindered(function: Callable[Parameters, Result]) -> Callable[Parameters, R
             return _in_a_large_frame(partial(function, *arguments, **keywords))
         finally:
             if paused:
-                gc.enable()
+                _resume_collecting()
 
     return wrapped
 
