@@ -181,15 +181,15 @@ def test_eigenvectors_do_not_depend_on_the_rest_of_a_stack():
     jax.tree.map(lambda all_, one: np.testing.assert_array_equal(all_[0], one), together, alone)
 
 
-@pytest.mark.parametrize("dtype", ["f8", "c16"])
-def test_a_large_cholesky_factor(dtype):
-    root = random_matrices(dtype, (translation.LARGEST_BY_PANELS + 1, 3))
-    positive = root @ root.conj().T + np.eye(len(root))
-    stack = np.tril([positive, -positive, positive])
-    stack[2, 5, 2] = np.nan
+@pytest.mark.parametrize(("dtype", "order"), [("f8", 12), ("f8", 64), ("f4", 41), ("f8", 641), ("c16", 641)])
+def test_cholesky_factors_in_tiles_and_by_lapack(dtype, order):
+    root = random_matrices(dtype, (order, 3))
+    positive = root @ root.conj().T + np.eye(order, dtype=dtype)
+    stack = np.where(np.tri(order, dtype=bool), [positive, -positive, positive, positive], np.nan)
+    stack[2, 5, 2], stack[3, -1] = np.nan, 0
     found = np.asarray(in_kernel(partial(lax.linalg.cholesky, symmetrize_input=False), stack))
-    np.testing.assert_allclose(found[0], np.linalg.cholesky(positive), atol=1e-11)
-    assert np.isnan(found[1:, np.tri(len(root), dtype=bool)]).all()
+    np.testing.assert_allclose(found[0], np.linalg.cholesky(positive), atol=1000 * np.finfo(dtype).eps)
+    assert np.isnan(found[1:, np.tri(order, dtype=bool)]).all()
 
 
 def test_a_matrix_that_is_not_finite_spoils_only_its_own_factors(capfd):

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.cpu import jacobi
-from fpjax.runtime.backends.kernel import arrays, flow
+from fpjax.runtime.backends.cpu import cholesky, jacobi
+from fpjax.runtime.backends.kernel import arrays, flow, matrices
 from fpjax.runtime.backends.kernel.arithmetic import Parts
 from fpjax.runtime.backends.kernel.arrays import View, apply, constant, iota, where
 from fpjax.runtime.backends.kernel.flow import Room
@@ -123,14 +123,19 @@ def svd(matrix: Parts, *, full_matrices: bool, compute_uv: bool, **_: Any) -> li
     return [_where(usable & solved, each, np.nan) for each in results]
 
 
-def cholesky(matrix: Parts, **_: Any) -> list[Parts]:
-    """The lower factor, from the lower triangle. It is all NaN unless the matrix is positive definite."""
+def lower_factor(matrix: Parts, **_: Any) -> list[Parts]:
+    """Cholesky's, from the lower triangle. It is NaN unless the matrix is positive definite. JAX clears what
+    lies above the diagonal."""
     lapack, size = _Routines(matrix), matrix[0].shape[-1]
+    if size in cholesky.ORDERS and len(matrix) == 1:
+        return [(cholesky.factor(matrix[0]),)]
+    if size < cholesky.ORDERS.stop:
+        return [matrices.cholesky(matrix)]
     found, positive = lapack("potrf", "L", size, _by_columns(matrix), size)
     factor = _by_rows(found[2])
     # Not every LAPACK takes a NaN for a fault. Any NaN reaches the last entry.
     last = factor[0].sliced([*[0] * len(lapack.stack), size - 1, size - 1], (*lapack.stack, 1, 1))
-    return [_where(positive & (last.reshaped(lapack.stack) > 0), _triangle(factor, lower=True), np.nan)]
+    return [_where(positive & (last.reshaped(lapack.stack) > 0), factor, np.nan)]
 
 
 def lu(matrix: Parts, **_: Any) -> list[Parts]:
@@ -174,7 +179,7 @@ def qr(matrix: Parts, *, full_matrices: bool, **_: Any) -> list[Parts]:
 
 
 _RULES: dict[str, Callable[..., list[Parts]]] = {
-    "cholesky": cholesky,
+    "cholesky": lower_factor,
     "eigh": eigh,
     "geqrf": reflectors,
     "householder_product": reflected,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fpjax.runtime.backends.kernel import translation
+from fpjax.runtime.backends.kernel import matrices, translation
 from fpjax.runtime.backends.kernel.arithmetic import Parts
 from fpjax.runtime.ir.graph import Operation
 
@@ -232,4 +232,6 @@ def _matrix_by_matrix(rule: Callable[..., list[Array]], *operands: Array, **para
 
 
 def factorise(operation: Operation, *operands: Parts) -> list[Parts]:
+    if operation.name == "cholesky":
+        return [matrices.cholesky(*operands)]
     return translation.expanded(partial(_matrix_by_matrix, _RULES[operation.name]), operation, operands)

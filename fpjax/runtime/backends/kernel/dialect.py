@@ -17,7 +17,7 @@ class Dialect:
     inside: Backend
     """What lays out our own operations within the kernel."""
     factorise: Callable[..., list[Any]]
-    """(one of `translation.FACTORISATIONS` or a large `cholesky`, *its operands) → its results."""
+    """(one of `translation.FACTORISATIONS`, *its operands) → its results."""
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     """Real functions of views, by name, for which the back end has no instruction and no library."""
     refuses: Callable[[Operation], str | None] = lambda operation: None

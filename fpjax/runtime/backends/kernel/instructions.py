@@ -158,8 +158,8 @@ class Code:
         self.outside["\n".join([head, *inner.entry, *inner.lines[0], "ret void\n}"])] = None
 
     @contextmanager
-    def loop(self, stop: int, step: int, carried: Sequence[Running] = ()) -> Iterator[Value]:
-        """Over the multiples of `step` below `stop`, which is one of them."""
+    def loop(self, stop: int | Value, step: int, carried: Sequence[Running] = ()) -> Iterator[Value]:
+        """Over the multiples of `step` below `stop`, which is one of them and is positive."""
         name, depth, first = self.label(), len(self.lines), [each.value for each in carried]
         self.lines.append([])
         self._known.append({})
@@ -176,9 +176,10 @@ class Code:
                 f"%{name}.{index} = phi {kind} [{start.name}, %{name}.in], [{last.name}, %{name}.end]"
             )
             each.value = Value(last.name, last.dtype, last.width, depth - 1)
-        moves, test = [], f"i64 %{name}.next, {stop}"
+        moves, test = [], f"i64 %{name}.next, {stop if isinstance(stop, int) else stop.name}"
         for (start, size), at in passes.pointers.items():
-            test = f"ptr {at.name}.next, {self.address(Moved(start, stop * size)).name}"
+            if isinstance(stop, int):  # The loop's variable is then often not needed.
+                test = f"ptr {at.name}.next, {self.address(Moved(start, stop * size)).name}"
             lines.append(f"{at.name} = phi ptr [{start.name}, %{name}.in], [{at.name}.next, %{name}.end]")
             moves.append(f"{at.name}.next = getelementptr i8, {at.text}, i64 {step * size}")
         lines += [

@@ -22,15 +22,13 @@ from fpjax.runtime.ir.primitives import Trait
 LARGEST_PRODUCT, LARGEST_SOLVE = 2**29, 2**28
 """Multiplications in a product of matrices, and in a triangular solve, above which a library wins
 by enough to be worth the time that XLA takes to compile a whole solve."""
-LARGEST_BY_PANELS = 640
-"""The order above which Cholesky's factorisation is left to the back end's library."""
 LARGEST_FACTORED = 2**23
 """Entries of a matrix for LAPACK. Up to here its work arrays can be counted in 32 bits."""
 LONGEST_SORT = 4096
 EXPANSIONS: dict[str, Callable[..., Any]] = {}
 """Operations of our own. Each has a function of a back end, its operands and its parameters that does its
 work in JAX's."""
-FACTORISATIONS = frozenset({"eigh", "geqrf", "householder_product", "lu", "qr", "svd"})
+FACTORISATIONS = frozenset({"cholesky", "eigh", "geqrf", "householder_product", "lu", "qr", "svd"})
 """Each back end has its own way with these."""
 
 _TYPES = frozenset(
@@ -204,14 +202,8 @@ def _factorise(operation: Operation, *operands: Parts) -> list[Parts]:
     return dialect.current.get().factorise(operation, *operands)
 
 
-def _cholesky(operation: Operation, matrix: Parts) -> list[Parts]:
-    large = matrix[0].shape[-1] > LARGEST_BY_PANELS
-    return _factorise(operation, matrix) if large else [matrices.cholesky(matrix)]
-
-
 _WHOLE: dict[str, Callable[..., list[Parts]]] = {
     **dict.fromkeys(FACTORISATIONS, _factorise),
-    "cholesky": _cholesky,
     "cond": _cond,
     "convert_element_type": lambda operation, x: [_convert(x, operation.out_types[0].dtype)],
     "custom_linear_solve": _linear_solve,
@@ -253,7 +245,7 @@ def _beyond_limits(operation: Operation) -> str | None:
         if types[0].shape[-1] * math.prod(types[-1].shape[-2:]) > LARGEST_SOLVE:
             return "a library is quicker for matrices this large"
         known = types[0].ndim == types[-1].ndim
-    elif name in FACTORISATIONS or name == "cholesky":
+    elif name in FACTORISATIONS:
         shape = types[0].shape
         if math.prod(shape[-2:]) > LARGEST_FACTORED:
             return "the kernel leaves matrices this large to XLA"
