@@ -29,10 +29,9 @@ def main() -> int:
             count = max(options.draws // FEWER.get(name, 1), 2)
             found = isolated(trial.measure, name, options.seed, count, 50, one_core=True)
             counts = [str(found["verdicts"].get(word, 0)) for word in ("right", "unfinished", "false")]
-            ours, theirs = (1e3 * found[whose] for whose in ("ours", "theirs"))
-            convex.append(
-                [name, *counts, digits(ours), f"{digits(theirs)} ({found['peer']})", digits(theirs / ours)]
-            )
+            ours, theirs, alone = (1e3 * found[whose] for whose in ("ours", "theirs", "alone"))
+            times = [digits(ours), f"{digits(theirs)} ({found['peer']})", digits(theirs / ours)]
+            convex.append([name, *counts, *times, digits(alone / ours)])
             false += found["verdicts"].get("false", 0)
         else:
             count = max(options.draws // 10, 2)
@@ -42,7 +41,8 @@ def main() -> int:
             sides = f"{(lead > 1e-4).sum()}, {(lead < -1e-4).sum()}"
             others.append([name, f"{found['converged']} of {count}", local.ROWS[name][0], mean, sides])
         print(name, found, file=sys.stderr, flush=True)
-    print(table(["Model", "Right", "Unfinished", "False", "fpjax, ms", "Conic solver, ms", "Ratio"], convex))
+    speeds = "fpjax, ms", "CVXPY, ms", "Ratio", "Ratio to its solver alone"
+    print(table(["Model", "Right", "Unfinished", "False", *speeds], convex))
     print(table(["Model", "Converged", "Peer", "Mean lead, bits", "Draws above, below"], others))
     return int(false > 0)
 

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -35,8 +36,7 @@ def start(model: Any, data: Any, seed: int) -> Any:
 
 
 def conic(model: Any, data: Any, solver: str, options: dict[str, Any]) -> tuple[float, float]:
-    """The optimum, infinite if there is no feasible point; and the time in the solver alone, which is less
-    than CVXPY takes for a problem that it has compiled once."""
+    """The optimum, infinite if there is no feasible point; and the time in the solver alone."""
     problem, unit = model.conic(data)
     try:
         compiled, chain, inverse = problem.get_problem_data(solver, solver_opts=dict(options))
@@ -48,6 +48,21 @@ def conic(model: Any, data: Any, solver: str, options: dict[str, Any]) -> tuple[
     except cp.SolverError:
         return np.nan, np.nan
     return unit * problem.value, seconds
+
+
+def compiled_once(model: Any, data: Any, solver: str) -> float:
+    """CVXPY's time for a problem that it has compiled and solved before. With parameters to set, it takes
+    longer. Clarabel keeps its workspace; SCS would begin at the answer, so it keeps nothing."""
+    solve = partial(model.conic(data)[0].solve, solver, warm_start=solver == "CLARABEL", **PEERS[solver])
+    with warnings.catch_warnings(action="ignore"):
+        solve()
+        return _seconds(solve)
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
 
 
 def truth(model: Any, data: Any, ours: float) -> float:
@@ -84,7 +99,9 @@ def differences(function: Callable[[Any], Any], at: Any, way: Any, step: float =
     return jax.tree.map(lambda a, b, c, d: (8 * (b - c) - (a - d)) / (12 * step), *ends)
 
 
-def _peer(model: Any, draws: list[Any], optima: np.ndarray) -> tuple[str, float]:
+def _peer(model: Any, draws: list[Any], optima: np.ndarray) -> tuple[str, float, float]:
+    """The quickest solver, its own time, and that with CVXPY's."""
+
     def run(solver: str, count: int) -> float:
         rows, began = [], time.process_time()
         for data in draws[:count]:
@@ -98,7 +115,9 @@ def _peer(model: Any, draws: list[Any], optima: np.ndarray) -> tuple[str, float]
     large = max(leaf.size for leaf in jax.tree.leaves(model.start(draws[0]))) > 1000
     solvers = ["SCS"] if large else [each for each in PEERS if each in cp.installed_solvers()]
     best = min(solvers, key=lambda solver: run(solver, SCOUTED)) if len(solvers) > 1 else solvers[0]
-    return best, run(best, len(draws))
+    alone = run(best, len(draws))
+    count = max(int(PATIENCE / 2 / alone), 1)
+    return best, alone, float(np.mean([compiled_once(model, data, best) for data in draws[:count]]))
 
 
 def measure(name: str, first: int, count: int, timed: int) -> dict[str, Any]:
@@ -106,11 +125,16 @@ def measure(name: str, first: int, count: int, timed: int) -> dict[str, Any]:
     model, seeds = MODELS[name], range(first, first + count)
     words, optima = verdicts(model, seeds)
     draws = [model.draw(seed) for seed in seeds[:timed]]
-    starts, began = list(map(model.start, draws)), time.process_time()
-    iterations = solve(model, draws, starts).iterations
-    ours = (time.process_time() - began) / len(draws)
+    ours_on_all = partial(solve, model, draws, list(map(model.start, draws)))
+    iterations = ours_on_all().iterations
+    ours = np.median([_seconds(ours_on_all) for _ in range(3)]) / len(draws)
     feasible = np.flatnonzero(np.isfinite(optima[: len(draws)]))
-    peer, theirs = _peer(model, [draws[index] for index in feasible], optima[feasible])
+    peer, alone, theirs = _peer(model, [draws[index] for index in feasible], optima[feasible])
     wrong = [seed for seed, word in zip(seeds, words, strict=True) if word != "right"]
-    speed = {"ours": ours, "theirs": theirs, "peer": peer, "iterations": float(np.median(iterations))}
-    return {"verdicts": Counter(map(str, words)), "missed": wrong, **speed}
+    speed = {
+        "ours": float(ours),
+        "theirs": theirs,
+        "alone": alone,
+        "iterations": float(np.median(iterations)),
+    }
+    return {"verdicts": Counter(map(str, words)), "missed": wrong, "peer": peer, **speed}

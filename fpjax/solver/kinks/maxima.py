@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from fpjax.solver.kinks.base import Kink, State
 
-NEWTON_STEPS = 7
 IDLE = 0.1
 
 
@@ -43,12 +42,14 @@ def _level(below: Array) -> Array:
         apart = below.sum(-1, keepdims=True)
         return 1 + 2 / (jnp.sqrt(apart**2 + 4) + apart)
 
-    def step(_: Any, level: Array) -> Array:
-        shares = 1 / (level + below)
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shares = 1 / (state[1] + below)
         total = shares.sum(-1, keepdims=True)
-        return level + total * (total - 1) / (shares**2).sum(-1, keepdims=True)
+        rise = total * (total - 1) / (shares**2).sum(-1, keepdims=True)
+        return (rise > jnp.finfo(rise.dtype).eps ** 0.5 * state[1]).any(), state[1] + rise
 
-    return lax.fori_loop(0, NEWTON_STEPS, step, jnp.ones_like(below[..., :1]))
+    below = lax.stop_gradient(below)
+    return lax.while_loop(lambda state: state[0], step, (jnp.array(True), jnp.ones_like(below[..., :1])))[1]
 
 
 def _summing_to_one(weights: Array) -> Array:
@@ -117,7 +118,8 @@ class Largest(Kink):
 
     def linearised(self, state: State) -> tuple[Array, Array]:
         """The stiffness of each element's slope, and its share in the level."""
-        (slacks, radius), centre = self.slacks(state.radius), self.centre(state.radius)
+        slacks, radius = self.slacks(state.radius)
+        centre = _summing_to_one(slacks**-2)
         return (state.wanted + centre) / (slacks * radius), centre
 
     def newton(self, state: State, change: Array) -> Array:

@@ -45,7 +45,9 @@ def _plain(number: int, sign: int = 1) -> Term:
     return lambda known: Plain(sign * jnp.asarray(known[number]))
 
 
-def _extreme(traced: graph.Graph, makers: dict[int, graph.Step], number: int) -> Term | None:
+def _extreme(
+    traced: graph.Graph, makers: dict[int, graph.Step], varying: set[int], number: int
+) -> Term | None:
     """None unless the variable is such an extreme, or a sum or a multiple of one."""
     step = makers.get(number)
     if not step or traced.types[number].ndim or traced.types[number].dtype.kind != "f":
@@ -56,13 +58,13 @@ def _extreme(traced: graph.Graph, makers: dict[int, graph.Step], number: int) ->
         if all(traced.types[each].size == 1 for each in among):
             return None
         return lambda known: sign * 1.0 * Smallest(tuple(_plain(each, sign)(known) for each in among))
-    parts = [_extreme(traced, makers, each) for each in inputs] if name in _PASSES else []
+    parts = [_extreme(traced, makers, varying, each) for each in inputs] if name in _PASSES else []
     if not any(parts):
         return None
     terms = [part or _plain(each) for part, each in zip(parts, inputs, strict=True)]
     if name in ("mul", "div"):
         weight, term = (inputs[1], terms[0]) if parts[0] else (inputs[0], terms[1])
-        if weight in graph.reached(traced.steps, traced.inputs) or (name == "div" and not parts[0]):
+        if weight in varying or (name == "div" and not parts[0]):
             return None
         return lambda known: _PASSES[name](term(known), known[weight])
     return lambda known: _PASSES[name](*(term(known) for term in terms))
@@ -82,9 +84,11 @@ def _rewritten(function: Callable[[Any], Any], like: Any, peaks: bool) -> Callab
         *ranks.read(traced),
         *(s.outputs[0] for s in traced.steps if s.operation.name == "abs" and not peaks),
     }
-    varying -= {n for step in traced.steps if not left.isdisjoint(step.inputs) for n in step.outputs}
-    makers = {number: step for step in traced.steps for number in step.outputs if number in varying}
-    found = {number: own for number in traced.outputs if (own := _extreme(traced, makers, number))}
+    followed = varying - {
+        n for step in traced.steps if not left.isdisjoint(step.inputs) for n in step.outputs
+    }
+    makers = {number: step for step in traced.steps for number in step.outputs if number in followed}
+    found = {number: own for number in traced.outputs if (own := _extreme(traced, makers, varying, number))}
 
     def rewritten(x: Any) -> Any:
         known = traced.fixed | dict(zip(traced.inputs, jax.tree.leaves(x), strict=True))

@@ -1,6 +1,8 @@
 """The stages for smooth models, on a model with kinks: they serve until x comes to one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -44,11 +46,9 @@ def _gains(flat: FlatProblem, kinks: Kinks, progress: Progress) -> list[Array]:
     return jax.grad(value)([state.worth for state in states])
 
 
-def _counting(flat: FlatProblem, kinks: Kinks, progress: Progress) -> list[Any]:
+def _counting(flat: FlatProblem, kinks: Kinks, gains: Callable[[], list[Array]]) -> list[Any]:
     """Which kinks count. One in a constraint that has slack does not, as the speed of a drone that hovers."""
-    if not flat.constraint_count:
-        return [True] * len(kinks.shapes)
-    return [gain != 0 for gain in _gains(flat, kinks, progress)]
+    return [gain != 0 for gain in gains()] if flat.constraint_count else [True] * len(kinks.shapes)
 
 
 def _any(marks: list[Array], among: list[Any]) -> Array:
@@ -58,9 +58,10 @@ def _any(marks: list[Array], among: list[Any]) -> Array:
 def reopened(flat: FlatProblem, kinks: Kinks, progress: Progress, tol: float) -> Progress:
     """Running again if it has failed, or has ended where the smooth stages' verdict does not hold."""
     status, (met, near) = progress.status, _survey(flat, kinks, progress.x, tol)
-    doubtful = _any(near, _counting(flat, kinks, progress))
+    gains = cache(partial(_gains, flat, kinks, progress))
+    doubtful = _any(near, _counting(flat, kinks, gains))
     if kinks.has_clip:  # A term that is wanted large may be at its floor.
-        for kink, gain in zip(met, _gains(flat, kinks, progress), strict=True):
+        for kink, gain in zip(met, gains(), strict=True):
             doubtful |= is_clip(kink) and ((gain > 0) & (kink.v[..., 0] < kink.v[..., 1])).any()
     again = (
         (status == STALLED)
@@ -100,7 +101,8 @@ class _Watched(Stage):
     def step(self, progress: Progress, watch: _Watch) -> tuple[Progress, _Watch, Array]:
         progress, own, hand_over = self.stage.step(progress, watch.own)
         met, near = _survey(self.flat, self.kinks, progress.x, self.tol)
-        slopes, counting = list(map(_slope, met)), _counting(self.flat, self.kinks, progress)
+        slopes = list(map(_slope, met))
+        counting = _counting(self.flat, self.kinks, partial(_gains, self.flat, self.kinks, progress))
         crossings = [
             count + (counts & (kink.pair(slope - last, slope - last) > 1))
             for kink, slope, last, count, counts in zip(

@@ -61,7 +61,7 @@ class Hessian:
             matrix, stiffness = matrix * width[None], stiffness * width**2
         else:
             matrix, stiffness = of_columns(self._along, jnp.diag(width))
-        matrix = jnp.where(free[:, None] & free[None], matrix * width[:, None], 0)
+        matrix = jnp.where(free[:, None], jnp.where(free[None], matrix, 0) * width[:, None], 0)
         stiffness = jnp.where(free, stiffness, 0)
         own = jnp.abs(diagonal_of(matrix) - stiffness) - 8 * kind.eps * jnp.abs(stiffness)
         return matrix, jnp.maximum(own, 0), jnp.abs(stiffness)
