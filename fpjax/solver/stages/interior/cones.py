@@ -2,7 +2,9 @@
 
 The eigenvalues are rows like any other, so their elastic barrier is that of the semidefinite cone. The
 multiplier is a matrix, whose diagonal in their basis is the rows' own. Its step is that of Helmberg, Rendl,
-Vanderbei and Wolkowicz, "An interior-point method for semidefinite programming", SIAM J. Optim. 6 (1996).
+Vanderbei and Wolkowicz, "An interior-point method for semidefinite programming", SIAM J. Optim. 6 (1996),
+with the correction of Mehrotra, "On the implementation of a primal-dual interior point method", SIAM J.
+Optim. 2 (1992).
 """
 
 from typing import Any
@@ -49,12 +51,19 @@ class Cone:
         # Where the inequality is missed, most of a change goes into the part that pays the penalty.
         firm = pairs(self.under, jnp.add) / pairs(prices, jnp.add)
         self.share = jnp.sqrt(firm / (firm + pairs(over, jnp.add) / pairs(own.highest - prices, jnp.add)))
+        self.multiplier = self.correlation * pairs(jnp.sqrt(prices))
+        self.correction: Any = 0
+        """What the multiplier gains besides, in the basis of the eigenvectors."""
 
-    def _turned(self, change: Array) -> Array:
-        multiplier = self.correlation * pairs(jnp.sqrt(self.prices))
+    def _turned(self, change: Array, multiplier: Array | None = None) -> Array:
+        multiplier = self.multiplier if multiplier is None else multiplier
         return self.share * hermitian(
             multiplier @ (self.share * self.own.into(change)) / self.under[..., None, :]
         )
+
+    def left_out(self, change: Array) -> Array:
+        """The product of the changes of the matrix and of its multiplier, which Newton's equations lack."""
+        return self._turned(change, self.own.diagonal(self.aim) + self._turned(change) - self.multiplier)
 
     def turn(self, change: Array) -> Array:
         return self.own.back(self._turned(change))
@@ -68,7 +77,7 @@ class Cone:
         """In no direction does the multiplier fall below the share `keep` of what it was. Also gives the
         share of its step that it takes."""
         scale = pairs(jnp.sqrt(self.prices))
-        wanted = (self.own.diagonal(self.aim) + self._turned(change)) / scale
+        wanted = (self.own.diagonal(self.aim) + self.correction + self._turned(change)) / scale
         values, basis = jnp.linalg.eigh(self.correlation)
         whiten = basis * lax.rsqrt(jnp.maximum(values, jnp.finfo(values.dtype).eps))[..., None, :]
         fall = 1 - jnp.linalg.eigvalsh(adjoint(whiten) @ wanted @ whiten)[..., :1, None]

@@ -4,7 +4,7 @@ The model that the rest of the method sees has the rounded value of each kink, a
 left is a stiff spring on the kink's operand, which enters Newton's equations as the barrier of a row does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ OFF_CENTRE = 10
 """A slope may miss its kink's value by so many radii, or by as much as before the step."""
 FAILED = 1e-2
 """A step of which the slopes take less than this share."""
+CORRECTION = 0.05
+"""The most energy that the correction of a step may have, as a share of the step's."""
 FADING = 0.5
 """The share of its size that a kink keeps for one more step, since one probe may happen to miss it."""
 MISSED = 1e4
@@ -200,6 +202,27 @@ class Springs:
         """The share of the way to the edge of each cone that a step goes."""
         pairs = zip(self.parts, changes, strict=True)
         return [part.speed(change) for part, change in pairs if isinstance(part, cones.Cone)]
+
+    def corrected(self, step: Array, energy: Array, solve: Callable[[Array], Array]) -> Array:
+        """The step with its second-order terms in the matrix inequalities, as far as it can be taken.
+
+        The correction has a small share of the step's own `energy`, so the merit still falls along it.
+        """
+        changes = self.changes(step)
+        taken = 1 / jnp.stack([each.max() for each in (*self.speeds(changes), jnp.abs(step))]).max(initial=1)
+        terms = {
+            part: taken**2 * part.left_out(change)
+            for part, change in zip(self.parts, changes, strict=True)
+            if isinstance(part, cones.Cone)
+        }
+        force = self._gradient(
+            [part.own.back(terms[part]) if part in terms else 0 * part.pull for part in self.parts]
+        )
+        move = solve(force)
+        share = jnp.minimum(jnp.sqrt(CORRECTION * energy / (force @ move)), 1)
+        for part, term in terms.items():
+            part.correction = jnp.where(share > 0, share.astype(part.under.dtype) * term, 0)
+        return step - jnp.where(share > 0, share * move, 0)
 
     def strayed(self, point: Array, changes: list[Array], length: Array) -> Array:
         """The force with which the operands at a point are off their linear prediction."""

@@ -247,6 +247,9 @@ class Step:
             stuck = (tries > 1) & (jnp.abs(step).max() < CREEP) & (damping > 1e-3)
             away = partial(self.system.away_from_saddle, factor, self._shift(damping), right)
             step += lax.cond(stuck, lambda: LEAP * away(), lambda: 0 * step)
+            if self.springs and program.cones:
+                solve = partial(self.system.estimate, None, factor)
+                step = self.springs.corrected(step, found.slope, solve)
 
         change = view.jacobian.push(step)
         wanted = loads + self.weights * (self.miss + change)
