@@ -31,7 +31,9 @@ def test_the_multiplier_of_a_matrix_inequality_is_a_matrix():
     """The nearest semidefinite matrix drops the negative eigenvalues, and twice those is the price."""
     matrices = np.random.default_rng(0).normal(size=(2, 3, 3))
     matrices += matrices.mT
-    found = fp.minimize(nearest, np.zeros((2, 3, 3)), matrices, subject_to=lambda x, _: fp.semidefinite(x))
+    found = fp.minimize(
+        nearest, np.zeros((2, 3, 3)), matrices, subject_to=lambda x, _: fp.semidefinite(x), tol=1e-8
+    )
     values, basis = np.linalg.eigh(matrices)
     positive = basis * values.clip(0)[:, None] @ basis.mT
     assert found.status == "converged"

@@ -20,7 +20,7 @@ from jax import lax
 from jax._src import config, core, dtypes, pjit, source_info_util
 from jax._src.interpreters.partial_eval import DynamicJaxprTrace, DynamicJaxprTracer
 
-IS_KNOWN = jax.__version_info__ < (0, 13)
+IS_KNOWN = jax.__version_info__ < (0, 13) and {"_infer_params", "_run_python_pjit"} <= vars(pjit).keys()
 """Whether the shortcuts were written for this JAX. With a later one, none is taken."""
 LARGEST_EXACT = 2**7
 """Python's integers below this size have the same value in every type."""
