@@ -11,7 +11,7 @@ constant offsets. For a sum of rates in nats it is at most the largest weight.
 
 import copy
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +35,7 @@ from fpjax.model.expression import (
 from fpjax.model.layout import Layout, cut, join
 from fpjax.model.sets.base import extent
 from fpjax.model.sets.product import ProductRegion, bind
+from fpjax.runtime.ir.tracing import when_needed
 from fpjax.solver.kinks import Kinks, read
 from fpjax.solver.problem import Problem, constraints_of
 
@@ -182,10 +183,7 @@ class FlatProblem:
         self.start = x = lax.stop_gradient(x)
         blocks = [jnp.abs(part).max() * jnp.ones_like(part) for part in cut(x, region.sizes)]
         self.unit = jnp.where(join(blocks) > 0, join(blocks), 1) if unit is None else unit
-        self._reference = jnp.zeros(self.dual_count, self.dtype)
-        self.reference_scale = jnp.ones((), self.dtype)
-        if self.dual_count:
-            self._measure_constraints(x)
+        self._references = when_needed(partial(self._measure_constraints, x))
         if unit is None and not region.sized:
             self.unit = lax.stop_gradient(self._natural_unit(x))
 
@@ -196,9 +194,10 @@ class FlatProblem:
         return other
 
     def evaluate(self, x: Array, dual: Dual | None = None) -> Evaluation:
-        if dual is None:
-            dual = Dual(self.first_multipliers(), jnp.ones(self.dual_count, self.dtype))
-        return self._evaluate_once(x, dual, self._reference)
+        return self._evaluate_once(x, dual or self._first_dual(), self._references()[0])
+
+    def _first_dual(self) -> Dual:
+        return Dual(self.first_multipliers(), jnp.ones(self.dual_count, self.dtype))
 
     def blank_evaluation(self, x: Array) -> Evaluation:
         return jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), jax.eval_shape(self.evaluate, x))
@@ -214,14 +213,14 @@ class FlatProblem:
 
     def dual_at(self, x: Array, multipliers: Array, strength: Any) -> tuple[Dual, Array]:
         """The multipliers with penalties to suit x, and the objective's scale there."""
-        scale = self.reference_scale
+        scale = usual = self._references()[1]
         if not self.dual_count:
             return Dual(multipliers, multipliers), scale
         at = self.evaluate(
             x, Dual(multipliers, jnp.full_like(multipliers, 1 / numerics.floor_of(self.dtype)))
         )
         scale = jnp.where(at.objective_scale > 0, at.objective_scale, scale)
-        scale = jnp.where(jnp.isfinite(scale), scale, self.reference_scale)
+        scale = jnp.where(jnp.isfinite(scale), scale, usual)
         return lax.stop_gradient((Dual(multipliers, self.penalty(at.size, scale, strength)), scale))
 
     def elsewhere(self, x: Array) -> Array:
@@ -302,15 +301,22 @@ class FlatProblem:
         total, exact, size = (part.ravel().astype(self.dtype) for part in (total, exact, size))
         return total, exact, size, anchored.ravel()
 
-    def _measure_constraints(self, x: Array) -> None:
-        """Sizes to fall back on where a constraint's own terms vanish, as in `x − y <= 0`."""
-        found = lax.stop_gradient(lax.map(self.evaluate, jnp.stack([x, self.elsewhere(x)])))
+    def _measure_constraints(self, x: Array) -> tuple[Array, Array]:
+        """Sizes to fall back on where a constraint's own terms vanish, as in `x − y <= 0`; and the same for
+        the objective's scale."""
+        none = jnp.zeros(self.dual_count, self.dtype)
+        if not self.dual_count:
+            return none, jnp.ones((), self.dtype)
+        points = jnp.stack([x, self.elsewhere(x)])
+        found = lax.stop_gradient(
+            lax.map(lambda at: self._evaluate_once(at, self._first_dual(), none), points)
+        )
 
         def typical(values: Array) -> Array:
             largest = jnp.where(jnp.isfinite(values), values, 0).max(0)
             return jnp.where(largest > 0, largest, 1)
 
-        self._reference, self.reference_scale = typical(found.size), typical(found.objective_scale)
+        return typical(found.size), typical(found.objective_scale)
 
     def _natural_unit(self, x: Array) -> Array:
         """For each block of x that no set bounds: its size, or the distance over which the merit changes."""

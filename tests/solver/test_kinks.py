@@ -412,6 +412,21 @@ def test_an_exact_fit_by_least_deviations_is_converged():
 
 
 @slow
+@pytest.mark.parametrize(
+    ("harvest", "status", "value"),
+    [
+        (lambda power: jnp.where(power < 0.5, power, 0.5), "converged", 1),
+        (lambda power: jnp.interp(power, np.array([0, 0.5]), np.array([0, 0.5])), "converged", 1),
+        (lambda power: jnp.where(power > 5, power, 0), "stalled", 0),
+    ],
+    ids=["saturation", "table", "jump"],
+)
+def test_a_plateau_is_a_solution_unless_it_lies_before_a_jump(harvest, status, value):
+    found = fp.maximize(lambda x, _: harvest(2 * x), np.full(2, 0.01), over=fp.Box(0, 10))
+    assert found.status == status and found.value == pytest.approx(value)
+
+
+@slow
 def test_roots_of_moduli_end_at_a_sparse_local_optimum():
     """Each coordinate is on its own. Its other minimum is the greater root of 2(x − b) + 1/(2√x)."""
     heard = np.array([[0.1, -0.3, 2.0, -3.0], [1.5, 0.2, -0.01, 4.0]])

@@ -4,11 +4,11 @@ import gc
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial, wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax._src.core import trace_ctx
+from jax._src.core import set_current_trace, trace_ctx
 from jax._src.interpreters.batching import BatchTrace, BatchTracer
 from jax.core import Tracer
 from jax.extend import core
@@ -30,6 +30,20 @@ def is_traced(tree: Any) -> bool:
 
 def current_trace() -> Any:
     return trace_ctx.trace
+
+
+def when_needed(work: Callable[[], Result]) -> Callable[[], Result]:
+    """A function that gives the result of `work()`. That is done at the first call, but as part of the trace
+    that is open now, so it stays outside any loop or branch that asks for it. That trace must not have
+    ended."""
+    trace = current_trace()
+
+    @cache
+    def result() -> Result:
+        with set_current_trace(trace):
+            return work()
+
+    return result
 
 
 def lies_directly_in(trace: Any, array: Any) -> bool:

@@ -39,6 +39,8 @@ def diagnosed(flat: FlatProblem, progress: Progress) -> Progress:
     blind = (status == INFEASIBLE) | (status == STALLED) if found.constraint_only_steps else jnp.array(False)
     if found.objective_steps:
         ended = (status == CONVERGED) | (status == STALLED) | (status == MAX_ITER)
+        if flat.kinks:
+            ended &= jnp.logical_not(flat.kinks.sites.is_unbroken(lax.stop_gradient(progress.x)))
         blind |= ended & (found.objective_only_steps or _is_flat(flat, lax.stop_gradient(progress.x)))
     return progress._replace(
         status=jnp.where(blind, STALLED, status), cause=jnp.where(blind, Cause.FLAT, cause).astype(jnp.int32)

@@ -63,6 +63,10 @@ class Branches:
         self.alike, self.varying = alike, alike.varying
         self.makers = {number: step for number, step in alike.makers.items() if _is_plain(step)}
         self._depends = cache(self._depends_on)
+        self.switches: set[int] = set()
+        """The comparisons of the choices that have been respelled."""
+        self.meetings: list[Array] = []
+        """For each that has been evaluated, whether its branches meet."""
 
     def _source(self, number: int) -> int:
         while (step := self.makers.get(number)) and _only_spreads(step):
@@ -92,6 +96,7 @@ class Branches:
         """The step's result from the values before it, if it is such a choice."""
         for switch in self._switches(step) if step.outputs[0] in self.makers else ():
             if switch.u in self.varying and self._depends(step.outputs[0], switch):
+                self.switches.add(switch.number)
                 return partial(self._as_maximum, step, switch)
         return None
 
@@ -134,6 +139,7 @@ class Branches:
         (a, b), (c, d) = ((above(at, False), below(at, False)) for at in (v - rounding * v, v + rounding * v))
         meet = jnp.abs(a - b + (c - d)) <= jnp.abs(a - b - (c - d)) + rounding * (jnp.abs(a) + jnp.abs(b))
         meet &= jnp.isfinite(a + b + c + d)
+        self.meetings.append(meet.all())
         # Where they do not meet, the kink has no say and stays far off.
         level, own = jnp.where(meet, v, 0), jnp.where(meet, u, 1)
 

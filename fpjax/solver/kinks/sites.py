@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from fpjax.model import numerics
-from fpjax.runtime.ir import control
+from fpjax.runtime.ir import control, graph
 from fpjax.runtime.ir.graph import Graph, Step
 from fpjax.runtime.ir.primitives import Trait
 from fpjax.runtime.ir.program import is_smooth
@@ -87,7 +87,7 @@ class Sites:
     """The kinks of a graph, in order, that depend on the inputs marked as varying."""
 
     def __init__(self, traced: Graph, varies: Sequence[bool]) -> None:
-        traced = respelled(traced, _varying(traced, varies))
+        traced, self._meeting = respelled(traced, _varying(traced, varies))
         self.graph, self.varying = traced, _varying(traced, varies)
         self.reader = squares.Reader(traced, self.varying)
         self.roots: set[int] = set()
@@ -113,6 +113,13 @@ class Sites:
 
     def __bool__(self) -> bool:
         return bool(self.sites or self.roots)
+
+    def is_unbroken(self, *arguments: Any) -> Any:
+        """Whether the function compares, but only to choose between branches that meet."""
+        if self._meeting is None:
+            return False
+        known = self.graph.fixed | dict(zip(self.graph.inputs, arguments, strict=True))
+        return graph.evaluate(graph.needed(self.graph.steps, [self._meeting]), known)[self._meeting]
 
     def _site(self, step: Step, whole: set[int]) -> "_Site | Sites | None":
         operation, inputs = step.operation, step.inputs

@@ -1,7 +1,7 @@
 """Other ways to write a maximum, put back as the `max` and `min` in which kinks are found."""
 
 from collections.abc import Callable, Collection
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from fpjax.solver.kinks.likeness import Likeness
 MOST_PAIRS = 10**6
 """Of a segment and an element, or of a point and a knot."""
 _READ_WHOLE = ("hypot", "fmax", "fmin", "_interp")
+_TELLING = "argmax", "argmin", "cummax", "cummin", "fmax", "fmin", "scatter-max", "scatter-min", "_interp"
+"""Without one of these operations or a comparison, a graph has no such spelling."""
 
 Spelling = Callable[[Values], Array]
 """The values of a graph's variables → a step's result."""
@@ -81,10 +83,7 @@ def _interpolated(table: Operation, x: Any, knots: Array, values: Array) -> Arra
 class _Spellings:
     def __init__(self, traced: Graph, varying: Collection[int]) -> None:
         self.graph, self.varying, self.alike = traced, varying, Likeness(traced, varying)
-
-    @cached_property
-    def _branches(self) -> Branches:
-        return Branches(self.alike)
+        self.branches = Branches(self.alike)
 
     def _at_best(self, step: Step) -> Spelling | None:
         """An array at a place that comes from its own `argmax`. The numbers tell whether it is that place."""
@@ -113,7 +112,7 @@ class _Spellings:
         name, function = called(operation) or operation.name, None
         extreme, sign = (jnp.minimum, -1) if name.endswith("min") else (jnp.maximum, 1)
         if name in ("select_n", "mul"):
-            return self._branches.respelled(step)
+            return self.branches.respelled(step)
         if name in ("dynamic_slice", "gather") and step.inputs[0] in self.varying:
             return self._at_best(step)
         if name in ("fmax", "fmin"):
@@ -131,15 +130,17 @@ class _Spellings:
         return function and (lambda known: function(*map(known, step.inputs)))
 
 
-def respelled(traced: Graph, varying: Collection[int]) -> Graph:
-    """A graph of the same function, which is this one if it has no such spelling."""
-    names = {step.operation.name for step in traced.steps}
-    passed = {"select_n", "mul"} if names.isdisjoint(SWITCHES) else set()
-    passed |= {"dynamic_slice", "gather"} if names.isdisjoint(("argmax", "argmin")) else set()
+def respelled(traced: Graph, varying: Collection[int]) -> tuple[Graph, int | None]:
+    """A graph of the same function, which is this one if it has no such spelling. If those are its only
+    comparisons, also the variable that says whether all their branches meet."""
+    steps = [step for step in traced.steps if any(number in varying for number in step.inputs)]
+    names = {called(step.operation) or step.operation.name for step in steps}
+    if names.isdisjoint((*SWITCHES, *_TELLING)):
+        return traced, None
     reader, found = _Spellings(traced, varying), {}
-    for step in traced.steps:
+    for step in steps:
         real = step.outputs and step.outputs[0] in varying and traced.types[step.outputs[0]].dtype.kind == "f"
-        if real and step.operation.name not in passed and (spelling := reader.of(step)):
+        if real and (spelling := reader.of(step)):
             found[step.outputs[0]] = spelling
 
     def function(*arguments: Any) -> list[Any]:
@@ -151,8 +152,13 @@ def respelled(traced: Graph, varying: Collection[int]) -> Graph:
                 known.update(
                     zip(step.outputs, graph.bind(step, [known[n] for n in step.inputs]), strict=True)
                 )
-        return [known[number] for number in traced.outputs]
+        return [
+            *(known[number] for number in traced.outputs),
+            jnp.array(reader.branches.meetings, bool).all(),
+        ]
 
     if not found:
-        return traced
-    return graph.trace(function, *(traced.types[number] for number in traced.inputs), reading=READING)[0]
+        return traced, None
+    other = graph.trace(function, *(traced.types[number] for number in traced.inputs), reading=READING)[0]
+    meeting, jumps = other.outputs.pop(), [s.outputs[0] for s in steps if Trait.STEPS in s.operation.traits]
+    return other, meeting if reader.branches.switches.issuperset(jumps) else None

@@ -30,7 +30,8 @@ def exponent(traced: Graph, step: Step) -> float | None:
 
 
 def product_terms(left: Array, right: Array) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(left, right), -1)[..., None]
+    """The sides are joined along a first axis, which copies whole vectors and not one number at a time."""
+    return jnp.moveaxis(jnp.stack(jnp.broadcast_arrays(left, right)), 0, -1)[..., None]
 
 
 def square_terms(number: Array) -> Array:
