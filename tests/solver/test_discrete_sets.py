@@ -160,7 +160,7 @@ def test_a_switch_is_changed_together_with_the_power_that_it_limits():
         gains,
         over={"on": ON_OFF, "power": fp.Budget(2.0)},
         subject_to=lambda x, _: [fp.plain(x["power"]) <= 2 * x["on"]],
-        starts=3,
+        starts=6,
     )
     # Water-filling over the k strongest, where that gives each of them some power.
     strongest, used = -np.sort(-gains), np.arange(1, 7)

@@ -523,15 +523,19 @@ def sinrs(received):
     ids=["peak antenna", "few antennas", "few weights"],
 )
 def test_norms_of_many_beams_under_targets(ours, theirs):
-    channel = np.random.default_rng(0).normal(size=(4, 48, 2)) @ [1, 1j]
-    found = fp.minimize(
-        lambda w, _: ours(w), channel.conj().T, subject_to=lambda w, _: [sinrs(channel @ w) >= 10]
+    channels = np.random.default_rng(0).normal(size=(16, 4, 48, 2)) @ [1, 1j]
+    found = fp.minimize_batch(
+        lambda w, _: ours(w),
+        channels.conj().mT,
+        channels,
+        subject_to=lambda w, h: [sinrs(h @ w) >= 10],
+        x0_axis=0,
     )
     w = cp.Variable((48, 4), complex=True)
-    heard = 10 * channel @ w
+    heard = 10 * channels[0] @ w
     rules = [cp.norm(cp.hstack([heard[k], np.ones(1)])) <= 1.1**0.5 * cp.real(heard[k, k]) for k in range(4)]
-    assert found.converged and found.iterations < 150
-    assert found.value == pytest.approx(
+    assert found.converged.all() and found.iterations.max() < 150
+    assert found.value[0] == pytest.approx(
         cp.Problem(cp.Minimize(theirs(w)), rules).solve(cp.CLARABEL), rel=1e-5
     )
 

@@ -139,14 +139,17 @@ class Iterative:
         return rows[0], SplitJacobian(rows[1 : 1 + count], rows[1 + count :], structure)
 
     def stiffness(self, product: Callable[..., Array], z: Array) -> Stiffness:
-        """The others enter with their diagonal, where that is most of it. Elsewhere they cost conjugate
+        """The others enter with the size of their rows, if the diagonal is most of that. Elsewhere they cost conjugate
         gradients a few more passes, and the probes then disagree in sign."""
         assert self.kinks
         diagonal, low_rank = jnp.zeros_like(z), (jnp.zeros((0, z.size), z.dtype),) * 2
         if not all(self.few):
             probes = _signs(4 * PROBES, z)
             each = jax.vmap(lambda probe: product(probe, [not few for few in self.few]))(probes) * probes
-            diagonal = jnp.where(each.mean(0) > each.std(0), each.mean(0), 0)
+            mean, spread = each.mean(0), each.std(0)
+            # A variable that was left out beside its neighbours would seem to be held by nothing.
+            local = 2 * (2 * mean > spread).sum() > (spread + jnp.abs(mean) > 0).sum()
+            diagonal = jnp.where(local, jnp.hypot(mean, spread), jnp.where(mean > spread, mean, 0))
         if any(self.few):
             rank = sum(kink.rank for kink in compress(self.kinks.shapes, self.few))
             low_rank = _low_rank(lambda probe: product(probe, self.few), _signs(rank + PROBES, z))
