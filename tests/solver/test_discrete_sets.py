@@ -153,14 +153,14 @@ def test_a_continuous_part_meets_its_constraints_and_has_derivatives():
 
 @pytest.mark.slow
 def test_a_switch_is_changed_together_with_the_power_that_it_limits():
-    gains = 5 * np.random.default_rng(0).exponential(size=(10, 6))
+    gains = 5 * np.random.default_rng(0).exponential(size=(400, 6))
     found = fp.maximize_batch(
         lambda x, gain: fp.log1p(fp.ratio(gain * x["power"], 1.0)) - 0.4 * x["on"],
         {"on": np.ones(6), "power": np.ones(6) / 3},
         gains,
         over={"on": ON_OFF, "power": fp.Budget(2.0)},
         subject_to=lambda x, _: [fp.plain(x["power"]) <= 2 * x["on"]],
-        starts=6,
+        starts=3,
     )
     # Water-filling over the k strongest, where that gives each of them some power.
     strongest, used = -np.sort(-gains), np.arange(1, 7)

@@ -140,6 +140,11 @@ def look(program: Program, system: System, run: Run, tol: float) -> tuple[Run, V
     near = jnp.where(program.bounded, gaps / width[None], 1)
 
     lever = jacobian.absolute().push(jnp.sqrt(near[:1].min(0, initial=1)))
+    if program.has_lower_bounds and program.flat.constraint_count:
+        # A row with the limit zero may hold its variables on their bounds, as p ≤ P·on does if `on` is zero.
+        # A lever that followed them there would never let it be met.
+        pins = jnp.pad((at.size == 0) & (at.excess > 0), (0, program.rows - at.size.size))
+        lever = jnp.where(pins, jacobian.absolute().push(jnp.ones_like(z)), lever)
     lever = jnp.where(program.in_cone, 1, lever) if program.cones else lever
     sizes = jnp.maximum(lever, of_rows) + jnp.abs(at.rows)
     sizes = jnp.where((sizes > 0) & ~program.unitless(run.form), sizes, 1)
