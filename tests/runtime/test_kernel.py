@@ -81,10 +81,16 @@ def test_convolutions_with_their_derivatives_and_batches():
                 ).sum(),
                 (0, 1),
             )(image, filters),
-            jnp.interp(a, jnp.sort(b[0]), b[1]),
         )
 
     assert_same(program, LARGE[:8, :9], LARGE[-4:, :4], floor=1000)
+
+
+def test_a_table_is_interpolated():
+    arrays = LARGE[:8, :9], np.sort(LARGE[-1, :4]), LARGE[-2, :4]
+    if "SearchSorted" in str(jax.make_jaxpr(jnp.interp)(*arrays)):
+        pytest.skip("This JAX searches by an operation of its own, which is left to XLA.")
+    assert_same(jnp.interp, *arrays, floor=100)
 
 
 def test_arrays_that_are_joined_and_parted_again():

@@ -139,8 +139,8 @@ class Iterative:
         return rows[0], SplitJacobian(rows[1 : 1 + count], rows[1 + count :], structure)
 
     def stiffness(self, product: Callable[..., Array], z: Array) -> Stiffness:
-        """The others enter with the size of their rows, if the diagonal is most of that. Elsewhere they cost conjugate
-        gradients a few more passes, and the probes then disagree in sign."""
+        """The others enter with the size of their rows, if the diagonal is most of that. Elsewhere they cost
+        conjugate gradients a few more passes, and the probes then disagree in sign."""
         assert self.kinks
         diagonal, low_rank = jnp.zeros_like(z), (jnp.zeros((0, z.size), z.dtype),) * 2
         if not all(self.few):
