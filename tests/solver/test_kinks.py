@@ -270,6 +270,7 @@ def test_float32_and_a_bad_draw_in_a_batch():
         (lambda x: jax.nn.softmax(x) + jax.nn.softplus(x), 0),
         (lambda x: jnp.abs(B[:6]) * x, 0),
         (lambda x: jnp.clip(x, 0, 1), 2),
+        (lambda x: jnp.where(x > 0, x * jnp.log(jnp.where(x > 0, x, 1)) + 1 / jnp.where(x > 0, x, 1), 0), 0),
         (lambda x: jnp.where(x > 0.6, x**2, 0.36) + jax.nn.leaky_relu(x - 1), 2),
         (lambda x: jnp.where(x > 0.5, x + 1e-9, 0.5) + jnp.where(x > 1, jnp.log(x - 1), 3), 2),
         (lambda x: jnp.where(x - 1 > 0, (x - 1) * (x - 2), 0) + jnp.where(x < np.inf, x, np.inf), 2),

@@ -62,7 +62,11 @@ class Branches:
     def __init__(self, alike: Likeness) -> None:
         self.alike, self.varying = alike, alike.varying
         self.makers = {number: step for number, step in alike.makers.items() if _is_plain(step)}
-        self._depends = cache(self._depends_on)
+        self._depends, self._is_guarded = cache(self._depends_on), cache(self._holds_guard)
+        steps = [(step.operation, step.inputs) for step in self.makers.values()]
+        poles = [inputs[-1] for own, inputs in steps if own.name == "div" or Trait.POLE in own.traits]
+        self._guards = {n for n in poles if n in self.makers and self._stands_in(self.makers[n])}
+        """Choices that only keep a logarithm or a denominator from zero. Nothing around them is respelled."""
         self.switches: set[int] = set()
         """The comparisons of the choices that have been respelled."""
         self.meetings: list[Array] = []
@@ -72,6 +76,16 @@ class Branches:
         while (step := self.makers.get(number)) and _only_spreads(step):
             number = step.inputs[0]
         return number
+
+    def _stands_in(self, step: Step) -> bool:
+        """Whether it gives a constant in the place of what it compares."""
+        own = [n for n in map(self._source, step.inputs[1:]) if n in self.varying]
+        switches = self._switches(step) if step.operation.name == "select_n" and len(own) == 1 else ()
+        return any(self.alike(own[0], switch.u) for switch in switches)
+
+    def _holds_guard(self, number: int) -> bool:
+        step = self.makers.get(number)
+        return number in self._guards or bool(step and any(map(self._is_guarded, step.inputs)))
 
     def _depends_on(self, number: int, switch: _Switch) -> bool:
         """On u, element by element, and not through the switch."""
@@ -94,7 +108,8 @@ class Branches:
 
     def respelled(self, step: Step) -> Callable[[Values], Array] | None:
         """The step's result from the values before it, if it is such a choice."""
-        for switch in self._switches(step) if step.outputs[0] in self.makers else ():
+        plain = step.outputs[0] in self.makers and not self._is_guarded(step.outputs[0])
+        for switch in self._switches(step) if plain else ():
             if switch.u in self.varying and self._depends(step.outputs[0], switch):
                 self.switches.add(switch.number)
                 return partial(self._as_maximum, step, switch)
