@@ -213,14 +213,15 @@ class FlatProblem:
 
     def dual_at(self, x: Array, multipliers: Array, strength: Any) -> tuple[Dual, Array]:
         """The multipliers with penalties to suit x, and the objective's scale there."""
-        scale = usual = self._references()[1]
+        usual = self._references()[1]
         if not self.dual_count:
-            return Dual(multipliers, multipliers), scale
+            return Dual(multipliers, multipliers), usual
         at = self.evaluate(
             x, Dual(multipliers, jnp.full_like(multipliers, 1 / numerics.floor_of(self.dtype)))
         )
-        scale = jnp.where(at.objective_scale > 0, at.objective_scale, scale)
-        scale = jnp.where(jnp.isfinite(scale), scale, usual)
+        scale = jnp.where(
+            (at.objective_scale > 0) & (at.objective_scale < jnp.inf), at.objective_scale, usual
+        )
         return lax.stop_gradient((Dual(multipliers, self.penalty(at.size, scale, strength)), scale))
 
     def elsewhere(self, x: Array) -> Array:

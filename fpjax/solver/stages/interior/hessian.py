@@ -1,22 +1,16 @@
 """The Hessian of the Lagrangian, per width of z: its product with a step, or the whole matrix."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fpjax.runtime.batch.batch_last import of_columns
 from fpjax.solver.stages.interior.program import Form, Program
 from fpjax.solver.stages.interior.run import Run
-
-if TYPE_CHECKING:
-    from fpjax.solver.stages.interior.smoothing import Springs
-
-
-def diagonal_of(matrix: Array) -> Array:
-    return jax.lax.slice(matrix.ravel(), [0], [matrix.size], [len(matrix) + 1])
+from fpjax.solver.stages.interior.smoothing import Springs
 
 
 class Hessian:
@@ -27,7 +21,7 @@ class Hessian:
         form: Form,
         share: Array | None,
         of_set: Callable[[Array], Any],
-        springs: "Springs | None",
+        springs: Springs | None,
     ) -> None:
         """`share` blends in the surrogate's curvature, and `of_set` is what the set adds for a move of z.
         The `springs` are included, which takes no second pass through the model."""
@@ -63,5 +57,6 @@ class Hessian:
             matrix, stiffness = of_columns(self._along, jnp.diag(width))
         matrix = jnp.where(free[:, None], jnp.where(free[None], matrix, 0) * width[:, None], 0)
         stiffness = jnp.where(free, stiffness, 0)
-        own = jnp.abs(diagonal_of(matrix) - stiffness) - 8 * kind.eps * jnp.abs(stiffness)
+        diagonal = lax.slice(matrix.ravel(), [0], [matrix.size], [width.size + 1])
+        own = jnp.abs(diagonal - stiffness) - 8 * kind.eps * jnp.abs(stiffness)
         return matrix, jnp.maximum(own, 0), jnp.abs(stiffness)
