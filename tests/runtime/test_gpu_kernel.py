@@ -16,7 +16,7 @@ from runtime.simulated_gpu import SimulatedGpu
 
 from fpjax.runtime.backends.cpu import Kernel
 from fpjax.runtime.backends.cuda import elementary, function, launch
-from fpjax.runtime.backends.kernel import indexing, instructions
+from fpjax.runtime.backends.kernel import code, indexing
 
 slow = pytest.mark.slow
 
@@ -118,7 +118,7 @@ TWO_OPERANDS = "atan2", "pow", "rem"
 
 
 def test_every_function_of_the_library_is_supplied_and_tested():
-    assert instructions.LIBRARY < set(elementary.FUNCTIONS) <= set(EXACT)
+    assert code.LIBRARY < set(elementary.FUNCTIONS) <= set(EXACT)
 
 
 def arguments(dtype, rng):

@@ -12,8 +12,10 @@ from runtime.kernel_programs import LARGE, PROGRAMS, random_matrices, random_pro
 from scipy.special import gammaln
 
 from fpjax.runtime.backends.cpu import Kernel, routines
+from fpjax.runtime.backends.cpu.avx512.code import Avx512Code
 from fpjax.runtime.backends.cpu.calling import DIALECT
 from fpjax.runtime.backends.kernel import translation
+from fpjax.runtime.backends.kernel.llvm import LlvmCode
 from fpjax.runtime.backends.kernel.schedule import Schedule
 from fpjax.runtime.ir import graph, threefry
 
@@ -426,9 +428,10 @@ def test_repeated_loops_share_their_code_unless_they_differ(monkeypatch):
             found.append(v)
         return found
 
-    made, function = [], routines.Code.function
+    made = []
     monkeypatch.setattr(routines, "FEWEST_NESTS", 0)
-    monkeypatch.setattr(routines.Code, "function", lambda *given: made.append(1) or function(*given))
+    for kind in (LlvmCode, Avx512Code):
+        monkeypatch.setattr(kind, "function", lambda *given, own=kind.function: made.append(1) or own(*given))
     assert_same(program, LARGE[:20, :20] / 20, LARGE[0, :20], floor=100)
     assert 1 <= len(made) <= 3
 
@@ -487,9 +490,10 @@ def test_a_short_loop_calls_no_routine_for_a_small_nest(monkeypatch, count, shar
 
         return lax.fori_loop(0, 2, lambda _, v: products(count, v), v), m.sum(0), m.max(1), v.sum(), v + 1
 
-    made, function = [], routines.Code.function
+    made = []
     monkeypatch.setattr(routines, "FEWEST_NESTS", 7)
-    monkeypatch.setattr(routines.Code, "function", lambda *given: made.append(1) or function(*given))
+    for kind in (LlvmCode, Avx512Code):
+        monkeypatch.setattr(kind, "function", lambda *given, own=kind.function: made.append(1) or own(*given))
     assert_same(program, LARGE[:8, :8] / 8, LARGE[0, :8], floor=100)
     assert bool(made) == shared
 

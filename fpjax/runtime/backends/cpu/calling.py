@@ -10,7 +10,6 @@ import numpy as np
 
 from fpjax.runtime import disk_cache
 from fpjax.runtime.backends.cpu import factorisations
-from fpjax.runtime.backends.cpu.function import CpuFunction
 from fpjax.runtime.backends.kernel import translation
 from fpjax.runtime.backends.kernel.dialect import Dialect
 from fpjax.runtime.backends.kernel.inside import InKernel
@@ -42,9 +41,9 @@ def _compile(graph: Graph) -> tuple[str, int]:
         from fpjax.runtime.backends.cpu import machine
     except Exception as error:  # A library that is missing, or was built for another system.
         raise Unusable(f"llvmlite does not load ({type(error).__name__}: {error})") from error
-    function = CpuFunction(translation.translate(graph, DIALECT), machine.registers())
+    root = translation.translate(graph, DIALECT)
     try:
-        return machine.register(function, len(graph.inputs), len(graph.outputs)), function.workspace
+        return machine.register(root, len(graph.inputs), len(graph.outputs))
     except (RuntimeError, LookupError) as error:
         raise Unusable(str(error)) from error
 

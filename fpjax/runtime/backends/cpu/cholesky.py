@@ -13,7 +13,8 @@ import numpy as np
 from fpjax.runtime.backends.kernel import arrays, flow
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX, View, constant, where
 from fpjax.runtime.backends.kernel.indexing import blank
-from fpjax.runtime.backends.kernel.instructions import Code, Running, Value, literal
+from fpjax.runtime.backends.kernel.code import Code
+from fpjax.runtime.backends.kernel.values import Running, Value, literal
 from fpjax.runtime.backends.kernel.matrices import swapped
 
 TILE = 8

@@ -35,16 +35,13 @@ and back."""
 SUFFIX = "_direct"
 
 
-def entry(triple: str, count: int) -> str:
+def entry(triple: str) -> str:
     """A function of a table of the kernel's pointers, which returns whether it was stopped."""
     if (flushing := _FLUSHING.get(triple.partition("-")[0].replace("arm64", "aarch64"))) is None:
         return ""
-    loads = [
-        f"%at{k} = getelementptr ptr, ptr %table, i64 {k}\n%p{k} = load ptr, ptr %at{k}" for k in range(count)
-    ]
-    call = f"%stopped = call i1 @kernel({', '.join(f'ptr %p{k}' for k in range(count))})"
+    call = "%stopped = call i1 @kernel(ptr %table)"
     head, end = f"define i32 @handler{SUFFIX}(ptr %table) nounwind {{", "%code = zext i1 %stopped to i32"
-    return "\n".join([flushing[0], head, flushing[1], *loads, call, flushing[2], end, "ret i32 %code\n}"])
+    return "\n".join([flushing[0], head, flushing[1], call, flushing[2], end, "ret i32 %code\n}"])
 
 
 class Direct(NamedTuple):

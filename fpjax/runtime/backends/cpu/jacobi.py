@@ -17,7 +17,8 @@ from fpjax.runtime.backends.kernel.arithmetic import Parts, conjugate
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
 from fpjax.runtime.backends.kernel.flow import Room
 from fpjax.runtime.backends.kernel.folding import COMPARISONS
-from fpjax.runtime.backends.kernel.instructions import Code, Running, Value, literal
+from fpjax.runtime.backends.kernel.code import Code
+from fpjax.runtime.backends.kernel.values import Running, Value, literal
 from fpjax.runtime.backends.kernel.matrices import swapped
 
 LARGEST_ORDER = 8
@@ -150,12 +151,11 @@ class _Writer:
                 # Beside its own diagonal, so that small eigenvalues keep their digits.
                 rounding = apply("mul", apply("fabs", apply("mul", first, second)), info.eps**2)
                 wanted = apply("gt", square, apply("add", rounding, info.tiny / info.eps))
-                needed = code.intrinsic("vector.reduce.or", 1, wanted) if self.lanes > 1 else wanted
+                needed = code.across("or", wanted)
                 changed.value = apply("or", changed.value, needed)
                 with code.only_if(needed):
                     self._rotate(p, q, wanted, square, apply("eq", sweep, MOST_SWEEPS - 1))
-            code.write(f"br {changed.value}, label %again, label %diagonal\nagain:")
-        code.write("br label %diagonal\ndiagonal:")
+            code.go_on_if(changed.value)
 
     def _rotate(self, p: Value, q: Value, wanted: Value, square: Value, too_late: Value) -> None:
         """By the least angle that clears the entry between p and q, whose squared modulus is given."""

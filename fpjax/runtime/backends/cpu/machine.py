@@ -2,9 +2,10 @@
 
 import ctypes
 import hashlib
+import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -13,8 +14,10 @@ import llvmlite.binding as llvm
 
 from fpjax.runtime import disk_cache, interrupts
 from fpjax.runtime.backends.cpu import direct, factorisations, polling, symbols
-from fpjax.runtime.backends.cpu.function import CpuFunction
-from fpjax.runtime.backends.kernel.instructions import ATTRIBUTES
+from fpjax.runtime.backends.cpu.avx512.forms import Unsupported
+from fpjax.runtime.backends.cpu.avx512.function import FEATURES, Avx512Function
+from fpjax.runtime.backends.cpu.function import CpuFunction, LlvmFunction
+from fpjax.runtime.backends.kernel.arrays import Block
 
 _INTERFACE = 0, 3
 """The version of xla/ffi/api/c_api.h that the offsets below come from. Later versions only append fields."""
@@ -25,7 +28,7 @@ _TYPE, _METADATA = 8, 24  # In an extension.
 _VERSION = 24  # In the metadata.
 
 SKIPPED = "lsr", "cgp", "machine-cse"
-"""Passes of LLVM's that reshape addresses and merge equal work. `instructions.Code` has done both."""
+"""Passes of LLVM's that reshape addresses and merge equal work. `llvm.LlvmCode` has done both."""
 MANY_LINES = 12_500
 """In a longer kernel, a constant that is hoisted out of the solver's loop would not keep its register."""
 
@@ -38,9 +41,9 @@ def _field(name: str, kind: str, base: str, offset: int) -> str:
     return f"%{name}.at = getelementptr i8, ptr %{base}, i64 {offset}\n%{name} = load {kind}, ptr %{name}.at"
 
 
-def _handler(arguments: list[str], results: list[str]) -> Iterator[str]:
+def _handler(arguments: int, results: int) -> Iterator[str]:
     """What XLA calls: once to ask for the version, and then with the buffers. Null means success."""
-    yield "define ptr @handler(ptr %frame) nounwind {"
+    yield f"define ptr @handler(ptr %frame) nounwind {{\n%table = alloca ptr, i32 {arguments + results}"
     yield _field("extension", "ptr", "frame", _EXTENSION)
     yield "%plain = icmp eq ptr %extension, null\nbr i1 %plain, label %run, label %extended\nextended:"
     yield _field("type", "i32", "extension", _TYPE)
@@ -48,13 +51,16 @@ def _handler(arguments: list[str], results: list[str]) -> Iterator[str]:
     yield _field("metadata", "ptr", "extension", _METADATA)
     yield f"%version = getelementptr i8, ptr %metadata, i64 {_VERSION}"
     yield "store <2 x i32> <i32 {}, i32 {}>, ptr %version, align 4\nret ptr null\nrun:".format(*_INTERFACE)
-    for table, offset, names in (("arguments", _ARGUMENTS, arguments), ("results", _RESULTS, results)):
-        yield _field(table, "ptr", "frame", offset)
-        for position, name in enumerate(names):
-            yield _field(f"{name}.buffer", "ptr", table, 8 * position)
-            yield _field(name, "ptr", f"{name}.buffer", _DATA)
+    yield _field("arguments", "ptr", "frame", _ARGUMENTS)
+    yield _field("results", "ptr", "frame", _RESULTS)
+    yield f"%later = getelementptr ptr, ptr %results, i64 {-arguments}\nbr label %gather\ngather:"
+    yield f"%k = phi i64 [0, %run], [%next, %gather]\n%given = icmp ult i64 %k, {arguments}"
+    yield "%list = select i1 %given, ptr %arguments, ptr %later\n%from = getelementptr ptr, ptr %list, i64 %k"
+    yield "%buffer = load ptr, ptr %from\n" + _field("data", "ptr", "buffer", _DATA)
+    yield "%to = getelementptr ptr, ptr %table, i64 %k\nstore ptr %data, ptr %to\n%next = add i64 %k, 1"
+    yield f"%more = icmp ne i64 %next, {arguments + results}\nbr i1 %more, label %gather, label %ready\nready:"
     yield "%flagged = call i1 @is_flagged()\nbr i1 %flagged, label %fail, label %begin\nbegin:"
-    yield f"%stopped = call i1 @kernel({', '.join(f'ptr %{name}' for name in arguments + results)})"
+    yield "%stopped = call i1 @kernel(ptr %table)"
     yield "br i1 %stopped, label %fail, label %done\ndone:\nret ptr null\nfail:"
     yield _field("api", "ptr", "frame", _API)
     yield _field("create", "ptr", "api", _CREATE_ERROR)
@@ -64,20 +70,24 @@ def _handler(arguments: list[str], results: list[str]) -> Iterator[str]:
     yield "@cancelled = private global {i64, ptr, ptr, i32} {i64 28, ptr null, ptr @message, i32 1}"
 
 
-def _module(function: CpuFunction, inputs: int, outputs: int) -> str:
-    code = function.code
-    arguments, results = [f"in{k}" for k in range(inputs)], [*(f"out{k}" for k in range(outputs)), "work"]
-    parameters = ", ".join(f"ptr noalias %{name}" for name in arguments + results)
-    head = f"define private i1 @kernel({parameters}) {ATTRIBUTES} {{"
-    body = [polling.START, *code.entry, *code.lines[0], "ret i1 false\nstopped:\nret i1 true\n}"]
-    entries = *_handler(arguments, results), direct.entry(llvm.get_process_triple(), inputs + outputs + 1)
-    return "\n".join([*code.outside, polling.FUNCTIONS, head, *body, *entries])
-
-
 @cache
-def registers() -> int:
-    """How many vectors of 64 bytes this processor holds."""
-    return 32 if llvm.get_host_cpu_features().get("avx512f") else 8
+def writes_assembly() -> bool:
+    """Whether `avx512/` serves this processor and this system."""
+    features = llvm.get_host_cpu_features()
+    return llvm.get_process_triple().startswith("x86_64") and sys.platform == "linux" and all(map(features.get, FEATURES))
+
+
+def _module(root: Block, inputs: int, outputs: int) -> tuple[str, int]:
+    """Its text, and the bytes of the kernel's workspace."""
+    arguments = [*(f"in{k}" for k in range(inputs)), *(f"out{k}" for k in range(outputs)), "work"]
+    entries = polling.FUNCTIONS, *_handler(inputs, outputs + 1), direct.entry(llvm.get_process_triple())
+    function: CpuFunction
+    if writes_assembly():
+        with suppress(Unsupported):
+            function = Avx512Function(root, arguments)
+            return "\n".join([function.text(), *entries]), function.workspace
+    function = LlvmFunction(root, arguments, 32 if llvm.get_host_cpu_features().get("avx512f") else 8)
+    return "\n".join([function.text(), *entries]), function.workspace
 
 
 @cache
@@ -85,6 +95,7 @@ def _compiler() -> tuple[Any, Any]:
     """The description of this processor, and the engine that keeps all our code in memory."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.initialize_native_asmparser()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     features = llvm.get_host_cpu_features().flatten()
     machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=1, jit=True)
@@ -146,12 +157,12 @@ def restore(name: str) -> bool:
         return name in direct_entries
 
 
-def register(function: CpuFunction, inputs: int, outputs: int) -> str:
-    """The name by which XLA can call the function. Its last result is the workspace.
+def register(root: Block, inputs: int, outputs: int) -> tuple[str, int]:
+    """The name by which XLA can call this kernel, and the bytes of its workspace, which is its last result.
 
     The name is a digest of the code, so a program that was kept on disk can only meet its own kernel.
     """
-    text = _module(function, inputs, outputs)
+    text, workspace = _module(root, inputs, outputs)
     name = f"fpjax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     with _lock:
         if not restore(name):
@@ -160,4 +171,4 @@ def register(function: CpuFunction, inputs: int, outputs: int) -> str:
             )
             _install(name, code)
             disk_cache.write(name, code)
-    return name
+    return name, workspace

@@ -40,7 +40,7 @@ define private i1 @is_flagged() nounwind {{
 ret i1 %raised
 }}
 
-define private i1 @must_stop() cold nounwind {{
+define internal i1 @must_stop() cold nounwind {{
 %main = load {_THREAD}, ptr getelementptr (i8, ptr @{_SHARED}, i64 8)
 %this = call {_THREAD} @PyThread_get_thread_ident()
 %handles = icmp eq {_THREAD} %main, %this

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Hashable
 
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View
-from fpjax.runtime.backends.kernel.instructions import Code, Value
+from fpjax.runtime.backends.kernel.code import Code
 from fpjax.runtime.backends.kernel.nests import Nest, Place
 from fpjax.runtime.backends.kernel.schedule import Step
 
@@ -66,8 +66,8 @@ class Routines:
         places = [*sources.values(), *targets.values()]
         if (key := (form, *(node in targets for node in nodes))) not in self._names:
             name = self._names[key] = self.code.label()
-            given = [Place(Value(f"%at{index}"), place.strides) for index, place in enumerate(places)]
-            with self.code.function(name, [place.pointer for place in given]) as inner:
+            with self.code.function(name, len(places)) as (inner, pointers):
+                given = [Place(own, place.strides) for own, place in zip(pointers, places, strict=True)]
                 read, written = (
                     zip(sources, given, strict=False),
                     zip(targets, given[len(sources) :], strict=True),

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View
 from fpjax.runtime.backends.kernel.emission import Buffer, Function
-from fpjax.runtime.backends.kernel.instructions import Code, Value, stored, type_of
+from fpjax.runtime.backends.kernel.llvm import LlvmCode
+from fpjax.runtime.backends.kernel.values import Value, stored, type_of
 from fpjax.runtime.backends.kernel.nests import Nest, Place
 
 WARP = 32
@@ -34,7 +35,7 @@ class Stretch(NamedTuple):
     itemsize: int
 
 
-class _ThreadCode(Code):
+class _ThreadCode(LlvmCode):
     scales = range(-(2**62), 2**62)  # The driver's compiler chooses how to address.
 
     def __init__(self) -> None:
@@ -69,6 +70,8 @@ class ThreadFunction(Function):
     workspace: their bytes for one thread.
     read: the positions of the inputs that it needs.
     """
+
+    code: _ThreadCode
 
     def __init__(self, root: Block, interleaved: set[str]) -> None:
         """`interleaved` names the inputs and outputs that are not shared by all threads."""
@@ -126,5 +129,5 @@ class ThreadFunction(Function):
         nest.whole = nodes[0].operands[0].size <= self.small
         nest.write()
 
-    def begin_pass(self, name: str, body: Block) -> None:
+    def begin_pass(self, body: Block) -> None:
         """A thread cannot look for Ctrl-C."""

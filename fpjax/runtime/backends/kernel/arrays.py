@@ -288,7 +288,7 @@ def _need_no_layout(views: list[View]) -> bool:
 
 
 def apply(name: str, *operands: Any, dtype: Any = None) -> View:
-    """An operation of `instructions`, element by element. Numbers take the type of the other operands."""
+    """An operation of `code.Code`, element by element. Numbers take the type of the other operands."""
     given = [each for each in operands if isinstance(each, View)]
     shape, own = given[0].shape, given[-1].node.dtype
     if len(given) == len(operands) and len({view.shape for view in given}) == 1:

@@ -9,8 +9,9 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from fpjax.runtime.backends.kernel.arrays import INDEX, Block, Node, View, row_major
-from fpjax.runtime.backends.kernel.instructions import Code, Value, literal
+from fpjax.runtime.backends.kernel.arrays import Block, Node, View, row_major
+from fpjax.runtime.backends.kernel.code import Code
+from fpjax.runtime.backends.kernel.values import Value, literal
 from fpjax.runtime.backends.kernel.nests import Place
 from fpjax.runtime.backends.kernel.schedule import Schedule, Step
 
@@ -25,7 +26,7 @@ class Buffer:
 
 
 class Function(ABC):
-    """Its arguments are pointers: `%in0` and on, and `%out0` and on."""
+    """Its arguments are pointers: `in0` and on, and `out0` and on."""
 
     def __init__(self, root: Block, code: Code) -> None:
         self.root, self.code, self.schedule = root, code, Schedule(root)
@@ -35,7 +36,7 @@ class Function(ABC):
         self._data: dict[Node, Value] = {}
 
     def write(self) -> None:
-        outputs = {k: Buffer(Value(f"%out{k}")) for k in sorted(self.schedule.live[self.root])}
+        outputs = {k: Buffer(self.code.argument(f"out{k}")) for k in sorted(self.schedule.live[self.root])}
         _Body(self, self.root, outputs).write()
 
     @abstractmethod
@@ -47,8 +48,8 @@ class Function(ABC):
         """Write the loops of a `nests.Nest`."""
 
     @abstractmethod
-    def begin_pass(self, name: str, body: Block) -> None:
-        """Write what comes first in each pass of the while loop with this name."""
+    def begin_pass(self, body: Block) -> None:
+        """Write what comes first in each pass of a while loop."""
 
     def release(self, buffer: Buffer) -> None:
         buffer.contents = None
@@ -67,8 +68,10 @@ class Function(ABC):
             if not node.shape:
                 return None
             pointer = self._data[node] = self._data.get(node) or self.code.data(node.detail)
+        elif node.kind == "input":
+            pointer = self.code.argument(f"in{node.detail}")
         else:
-            pointer = Value(f"%in{node.detail}") if node.kind == "input" else self.buffers[node].pointer
+            pointer = self.buffers[node].pointer
         if view.shift:
             pointer = self.code.further(pointer, self.scalar(view.shift), size)
         return Place(self.code.further(pointer, view.offset, size), view.strides)
@@ -182,32 +185,22 @@ class _Body:
         self._assign(node, buffer)
 
     def _while(self, step: Step) -> None:
-        (node,), code, name = step.nodes, self.code, self.code.label()
+        (node,) = step.nodes
         (block,), results = node.detail, self.function.schedule.results[node]
         live = sorted(self.function.schedule.live[block])
         buffers = {k: self._holding(node.operands[k], results.get(k, block.carried[k]), step) for k in live}
-        code.write(f"br label %{name}.test\n{name}.test:")
-        code.forget()
-        going = code.load(buffers[0].pointer, node.operands[0].dtype, 1)
-        code.write(f"br {going}, label %{name}.body, label %{name}.out\n{name}.body:")
-        self.function.begin_pass(name, block)
-        _Body(self.function, block, buffers).write()
-        code.write(f"br label %{name}.test\n{name}.out:")
+        with self.code.while_loop(buffers[0].pointer):
+            self.function.begin_pass(block)
+            _Body(self.function, block, buffers).write()
         for position, buffer in buffers.items():
             self._assign(results.get(position), buffer)
 
     def _cond(self, step: Step) -> None:
-        (node,), code, name = step.nodes, self.code, self.code.label()
+        (node,) = step.nodes
         results = dict(sorted(self.function.schedule.results[node].items()))
         buffers = {position: self._claim(result, step) for position, result in results.items()}
-        index = code.apply("convert", INDEX, self.function.scalar(node.operands[0]))
-        cases = " ".join(f"i64 {k}, label %{name}.{k}" for k in range(len(node.detail) - 1))
-        code.write(f"switch {index}, label %{name}.{len(node.detail) - 1} [{cases}]")
-        for number, block in enumerate(node.detail):
-            code.write(f"{name}.{number}:")
-            _Body(self.function, block, buffers).write()
-            code.write(f"br label %{name}.out")
-        code.write(f"{name}.out:")
+        for number in self.code.branches(self.function.scalar(node.operands[0]), len(node.detail)):
+            _Body(self.function, node.detail[number], buffers).write()
         for position, buffer in buffers.items():
             self._assign(results[position], buffer)
 

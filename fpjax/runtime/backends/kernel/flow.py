@@ -29,7 +29,7 @@ class Room(NamedTuple):
 
 
 Routine = str | Callable[..., None]
-"""The name of one in a library; or a function that writes one, given its `instructions.Code` and pointers.
+"""The name of one in a library; or a function that writes one, given its `code.Code` and pointers.
 Equal functions write it once."""
 
 

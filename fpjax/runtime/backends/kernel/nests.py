@@ -13,10 +13,11 @@ import numpy as np
 
 from fpjax.runtime.backends.kernel.arrays import BOOL, Node, View
 from fpjax.runtime.backends.kernel.folding import neutral
-from fpjax.runtime.backends.kernel.instructions import Code, Running, Value, literal
+from fpjax.runtime.backends.kernel.code import Code
+from fpjax.runtime.backends.kernel.values import Running, Value, literal
 
 VECTOR_BYTES = 64
-"""LLVM splits a vector for a processor with narrower ones, so sums have the same order everywhere."""
+"""A vector is split for a processor with narrower ones, so sums have the same order everywhere."""
 UNROLLED, UNROLLED_SUM = 12, 32
 """The most operations that an innermost loop is written out to, and one that reduces."""
 TOTALS, MOST_WRITTEN = 8, 64
@@ -143,7 +144,8 @@ class Nest:
         for point, node in sums:
             totals = [each.value for each in point.totals[node]]
             total = reduce(partial(self.code.apply, node.detail[0], totals[0].dtype), totals)
-            self._store(node, self._result(node, self._across(node, total) if self.across else total), point)
+            total = self.code.across(node.detail[0], total) if self.across else total
+            self._store(node, self._result(node, total), point)
 
     def _total_width(self, point: _Point) -> int:
         return self.lanes if self.across else point.width
@@ -215,7 +217,8 @@ class Nest:
         for node in self.nodes:
             if node.kind == "reduce":
                 total = point.totals[node][point.way]
-                term = self._padded(node, self._term(node, operand(node.operands[0])), total.value.width)
+                term = self._term(node, operand(node.operands[0]))
+                term = code.padded(node.detail[0], term, total.value.width)
                 total.value = code.apply(node.detail[0], term.dtype, term, total.value)
             elif node.detail == "lookup":
                 values[node] = self._lookup(node, operand(node.operands[1]), point)
@@ -253,21 +256,3 @@ class Nest:
         if _is_largest_size(node):
             return self.code.apply("bitcast", node.dtype, total)
         return self.code.ordered(total, node.dtype)
-
-    def _padded(self, node: Node, value: Value, width: int) -> Value:
-        if value.width == width:
-            return value
-        lanes = [min(lane, value.width) for lane in range(width)]
-        return self.code.shuffle(value, _neutral(node, value.width), lanes)
-
-    def _across(self, node: Node, total: Value) -> Value:
-        """The reduction of a vector's own lanes. Floats go by halves, in one order everywhere."""
-        name, kind = node.detail[0], total.dtype.kind
-        if kind != "f" and total.width > 1:
-            sign = {"i": "s", "u": "u"}[kind] if name in ("max", "min") else ""
-            return self.code.intrinsic(f"vector.reduce.{sign}{name}", 1, total)
-        total = self._padded(node, total, 1 << (total.width - 1).bit_length())
-        while half := total.width // 2:
-            halves = (self.code.shuffle(total, total, range(first, first + half)) for first in (0, half))
-            total = self.code.apply(name, node.dtype, *halves)
-        return total

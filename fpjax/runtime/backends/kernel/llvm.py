@@ -1,25 +1,16 @@
 """LLVM's assembly language: one function as text, and the operations on scalars and vectors."""
 
-import itertools
-import re
-import struct
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cache, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
-from fpjax.runtime.backends.kernel.flow import Routine
+from fpjax.runtime.backends.kernel.code import LIBRARY, Code, is_ordinary
 from fpjax.runtime.backends.kernel.folding import COMPARISONS
+from fpjax.runtime.backends.kernel.values import BYTE, Running, Value, literal, type_of
 
-LIBRARY = frozenset({
-    "acos", "acosh", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "cos", "cosh", "erf", "erfc", "pow",
-    "sin", "sinh", "tan", "tanh",
-})  # fmt: skip
-"""The C library computes these, an element at a time."""
 ATTRIBUTES = 'nounwind "min-legal-vector-width"="512"'
 _BINARY = {  # For floats, signed and unsigned integers.
     "add": ("fadd contract", "add", "add"), "sub": ("fsub contract", "sub", "sub"),
@@ -29,34 +20,7 @@ _BINARY = {  # For floats, signed and unsigned integers.
     "eq": ("fcmp oeq", "icmp eq", "icmp eq"), "ne": ("fcmp une", "icmp ne", "icmp ne"),
 }  # fmt: skip
 _KIND = {"f": 0, "i": 1, "u": 2, "b": 2}
-_BYTE, _LANE = np.dtype(np.uint8), np.dtype(np.int32)
-
-
-@cache
-def type_of(dtype: np.dtype | None, width: int = 1) -> str:
-    """None is a pointer. A width of one is a scalar."""
-    if dtype is None:
-        return "ptr"
-    scalar = {"f4": "float", "f8": "double", "b1": "i1"}.get(dtype.str[1:], f"i{8 * dtype.itemsize}")
-    return scalar if width == 1 else f"<{width} x {scalar}>"
-
-
-def stored(dtype: np.dtype) -> np.dtype:
-    """The type in memory."""
-    return _BYTE if dtype == BOOL else dtype
-
-
-class Value:
-    """Two are equal only if they are the same object. `depth` is how many of a nest's loops it depends on."""
-
-    __slots__ = "depth", "dtype", "name", "text", "width"
-
-    def __init__(self, name: str, dtype: Any = None, width: int = 1, depth: int = 0) -> None:
-        self.name, self.dtype, self.width, self.depth = name, dtype, width, depth
-        self.text = f"{type_of(dtype, width)} {name}"
-
-    def __str__(self) -> str:
-        return self.text
+_LANE = np.dtype(np.int32)
 
 
 class Moved(Value):
@@ -79,53 +43,22 @@ class Passes(Value):
         self.pointers: dict[tuple[Value, int], Value] = {}
 
 
-@dataclass(slots=True)
-class Running:
-    """A value that loops carry from pass to pass."""
-
-    value: Value
-
-
-def literal(number: Any, dtype: np.dtype, width: int = 1) -> Value:
-    """None stands for any number."""
-    number = 0 if number is None else number
-    return _literal(struct.pack(">d", number) if dtype.kind == "f" else int(number), dtype, width)
-
-
-@lru_cache(maxsize=4096)
-def _literal(number: bytes | int, dtype: np.dtype, width: int) -> Value:
-    text = f"0x{number.hex()}" if isinstance(number, bytes) else str(number)
-    return Value(text if width == 1 else f"splat ({type_of(dtype)} {text})", dtype, width)
-
-
-class Code:
-    """A function that is being written.
-
-    Within a nest of loops an instruction is written once, and in the outermost loop that has its operands.
-    That goes for loads too, so a nest must read no element after it has written it.
-    """
-
+class LlvmCode(Code):
     scales: Container[int] = (1, 2, 4, 8)
     """The strides by which an address may multiply a loop's variable. For others a pointer takes steps."""
 
-    def __init__(self, registers: int = 0) -> None:
-        self.registers = registers
-        """How many whole vectors the processor holds."""
+    def __init__(self) -> None:
+        super().__init__()
         self.outside: dict[str, None] = {}
         self.entry: list[str] = []
         self.lines: list[list[str]] = [[]]
         self._known: list[dict[str, Value]] = [{}]
-        self._numbers = itertools.count()
-        self._routines: dict[Routine, str] = {}
-
-    def label(self) -> str:
-        return f"v{next(self._numbers)}"
+        self._loops: list[str] = []
 
     def write(self, text: str) -> None:
         self.lines[-1].append(text)
 
     def forget(self) -> None:
-        """Call it between nests."""
         self._known[0].clear()
 
     def value(self, dtype: Any, width: int, text: str, *operands: Value) -> Value:
@@ -137,8 +70,10 @@ class Code:
             self.lines[depth].append(f"{found.name} = {text}")
         return found
 
+    def argument(self, name: str) -> Value:
+        return Value(f"%{name}")
+
     def variable(self, dtype: np.dtype, width: int, count: int = 1) -> Value:
-        """Room on the stack for so many vectors. LLVM turns that for one into registers."""
         pointer = Value(f"%{self.label()}")
         self.entry.append(f"{pointer.name} = alloca {type_of(dtype, width)}, i32 {count}")
         return pointer
@@ -149,23 +84,23 @@ class Code:
         return pointer
 
     @contextmanager
-    def function(self, name: str, pointers: Sequence[Value]) -> Iterator["Code"]:
-        """Another function, which this one may call."""
-        inner = Code(self.registers)
-        inner.outside, inner._numbers = self.outside, self._numbers
-        yield inner
+    def function(self, name: str, count: int) -> Iterator[tuple[Self, list[Value]]]:
+        inner, pointers = type(self)(), [Value(f"%at{index}") for index in range(count)]
+        inner.outside, inner._numbers, inner.registers = self.outside, self._numbers, self.registers
+        yield inner, pointers
         head = f"define private void @{name}({', '.join(map(str, pointers))}) {ATTRIBUTES} {{"
         self.outside["\n".join([head, *inner.entry, *inner.lines[0], "ret void\n}"])] = None
 
     @contextmanager
     def loop(self, stop: int | Value, step: int, carried: Sequence[Running] = ()) -> Iterator[Value]:
-        """Over the multiples of `step` below `stop`, which is one of them and is positive."""
         name, depth, first = self.label(), len(self.lines), [each.value for each in carried]
         self.lines.append([])
         self._known.append({})
         for index, each in enumerate(carried):
             each.value = Value(f"%{name}.{index}", each.value.dtype, each.value.width, depth)
+        self._loops.append(name)
         yield (passes := Passes(f"%{name}", depth))
+        self._loops.pop()
         self._known.pop()
         body, lines = self.lines.pop(), list[str]()
         lines.append(f"br label %{name}.in\n{name}.in:\nbr label %{name}.top\n{name}.top:")
@@ -191,16 +126,37 @@ class Code:
         ]
         self.lines[-1] += lines
 
+    def go_on_if(self, condition: Value) -> None:
+        name = self._loops[-1]
+        self.write(f"br {condition}, label %{name}.on, label %{name}.out\n{name}.on:")
+
+    @contextmanager
+    def while_loop(self, flag: Value) -> Iterator[None]:
+        name = self.label()
+        self.write(f"br label %{name}.test\n{name}.test:")
+        self.forget()
+        self.write(f"br {self.load(flag, BOOL, 1)}, label %{name}.body, label %{name}.out\n{name}.body:")
+        yield
+        self.write(f"br label %{name}.test\n{name}.out:")
+
+    def branches(self, index: Value, count: int) -> Iterator[int]:
+        name, index = self.label(), self._convert(index, INDEX)
+        cases = " ".join(f"i64 {number}, label %{name}.{number}" for number in range(count - 1))
+        self.write(f"switch {index}, label %{name}.{count - 1} [{cases}]")
+        for number in range(count):
+            self.write(f"{name}.{number}:")
+            yield number
+            self.write(f"br label %{name}.out")
+        self.write(f"{name}.out:")
+
     @contextmanager
     def only_if(self, condition: Value) -> Iterator[None]:
-        """For the end of a loop's pass, as nothing after it may use a value that is made in it."""
         name = self.label()
         self.write(f"br {condition}, label %{name}.then, label %{name}.after\n{name}.then:")
         yield
         self.write(f"br label %{name}.after\n{name}.after:")
 
     def further(self, pointer: Value, index: Value | int, size: int) -> Value:
-        """The pointer, moved by `index` times `size` bytes."""
         if not (index and size):
             return pointer
         pointer, offset = (pointer.base, pointer.offset) if isinstance(pointer, Moved) else (pointer, 0)
@@ -216,7 +172,6 @@ class Code:
         return Moved(self.value(None, 1, text, pointer, index), offset)
 
     def address(self, pointer: Value) -> Value:
-        """The pointer as an operand."""
         if not isinstance(pointer, Moved):
             return pointer
         base, offset = pointer.base, pointer.offset
@@ -226,14 +181,18 @@ class Code:
         self.forget()
         self.write(f"call void @{name}({', '.join([self.address(each).text for each in pointers])}{rest})")
 
+    def invoke_library(self, name: str, pointers: Sequence[Value]) -> None:
+        self.outside[f"declare void @{name}({', '.join(['ptr'] * len(pointers))}) nounwind"] = None
+        self.invoke(name, pointers)
+
     def load(self, pointer: Value, dtype: np.dtype, width: int) -> Value:
         if dtype.kind == "b":
-            return self.apply("ne", BOOL, self.load(pointer, _BYTE, width), literal(0, _BYTE, width))
+            return self.apply("ne", BOOL, self.load(pointer, BYTE, width), literal(0, BYTE, width))
         text = f"load {type_of(dtype, width)}, {self.address(pointer).text}, align {dtype.itemsize}"
         return self.value(dtype, width, text, pointer)
 
     def store(self, pointer: Value, value: Value) -> None:
-        value = self._convert(value, _BYTE) if value.dtype.kind == "b" else value
+        value = self._convert(value, BYTE) if value.dtype.kind == "b" else value
         self.write(f"store {value.text}, {self.address(pointer).text}, align {value.dtype.itemsize}")
 
     def element(self, vector: Value, lane: int) -> Value:
@@ -253,7 +212,6 @@ class Code:
         return self.shuffle(whole, whole, [0] * len(elements)) if alike else whole
 
     def shuffle(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
-        """These lanes of the two, counted one after the other."""
         if first.width == 1:
             return self.vector([(first, second)[lane] for lane in lanes])
         if len(lanes) == 1:
@@ -261,9 +219,11 @@ class Code:
         mask = f"{type_of(_LANE, len(lanes))} <{', '.join([f'i32 {lane}' for lane in lanes])}>"
         return self.value(first.dtype, len(lanes), f"shufflevector {first}, {second}, {mask}", first, second)
 
-    def by_element(self, function: Callable[..., Value], *vectors: Value) -> Value:
-        lanes = range(vectors[0].width)
-        return self.vector([function(*(self.element(each, lane) for each in vectors)) for lane in lanes])
+    def across(self, name: str, value: Value) -> Value:
+        if value.dtype.kind == "f" or value.width == 1:
+            return super().across(name, value)
+        sign = {"i": "s", "u": "u"}[value.dtype.kind] if name in ("max", "min") else ""
+        return self.intrinsic(f"vector.reduce.{sign}{name}", 1, value)
 
     def call(self, name: str, dtype: np.dtype, width: int, *arguments: Value) -> Value:
         types = ", ".join(type_of(each.dtype, each.width) for each in arguments)
@@ -273,25 +233,12 @@ class Code:
         text = f"call {type_of(dtype, width)} @{name}({', '.join(map(str, arguments))})"
         return self.value(dtype, width, text, *arguments)
 
-    def run(self, routine: Routine, pointers: Sequence[Value]) -> None:
-        """Call a routine that works on memory."""
-        if isinstance(routine, str):
-            name = routine
-            self.outside[f"declare void @{name}({', '.join(['ptr'] * len(pointers))}) nounwind"] = None
-        elif not (name := self._routines.get(routine, "")):
-            name = self._routines[routine] = self.label()
-            own = [Value(f"%at{index}") for index in range(len(pointers))]
-            with self.function(name, own) as inner:
-                routine(inner, own)
-        self.invoke(name, pointers)
-
     def intrinsic(self, name: str, width: int, *arguments: Value) -> Value:
         dtype, given = arguments[0].dtype, arguments[0].width
         scalar = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else type_of(dtype)
         return self.call(f"llvm.{name}.{f'v{given}' * (given > 1)}{scalar}", dtype, width, *arguments)
 
     def _convert(self, value: Value, dtype: np.dtype) -> Value:
-        """Not to booleans; and from floats to integers only what is in range."""
         old = value.dtype
         if type_of(old) == type_of(dtype):
             return value if old == dtype else Value(value.name, dtype, value.width, value.depth)
@@ -305,7 +252,6 @@ class Code:
         return self.value(dtype, value.width, f"{name} {value} to {type_of(dtype, value.width)}", value)
 
     def _extreme(self, name: str, first: Value, second: Value) -> Value:
-        """`max` or `min`. A NaN on either side gives NaN, and −0 is less than 0."""
         dtype, width, test = first.dtype, first.width, "gt" if name == "max" else "lt"
 
         def beyond(one: Value, other: Value) -> Value:
@@ -313,11 +259,9 @@ class Code:
 
         if dtype.kind != "f":
             return self.intrinsic(f"{'s' if dtype.kind == 'i' else 'u'}{name}", width, first, second)
-        first, second = (first, second) if second.name.startswith("%") else (second, first)
-        if not (first.name.startswith("%") or re.search("0x8000000000000000|0x[7f]ff8", first.name)):
-            # A literal other than −0 and NaN. A tie at zero then goes to it for `max`, and away for `min`.
-            chosen = self.apply("ge" if name == "max" else "lt", BOOL, first, second)
-            return self.apply("select", dtype, chosen, first, second)
+        for number, other in ((first, second), (second, first)):
+            if is_ordinary(number):
+                return self.beside_number(name, number, other)
         # Taken both ways round, the two differ only for zeros and NaN, which their bits then settle.
         bits = np.dtype(f"i{dtype.itemsize}")
         both = [self.apply("bitcast", bits, beyond(*pair)) for pair in ((first, second), (second, first))]
@@ -329,16 +273,8 @@ class Code:
             found = self.apply("xor", bits, found, signs)
         return self.apply("bitcast", dtype, found)
 
-    def ordered(self, value: Value, dtype: np.dtype) -> Value:
-        """From floats to integers of this type in the order −NaN, −∞, …, −0, 0, …, ∞, NaN; or back."""
-        kind = dtype if dtype.kind == "i" else value.dtype
-        bits = self.apply("bitcast", kind, value) if dtype.kind == "i" else value
-        signs = self.apply("ashr", kind, bits, literal(8 * kind.itemsize - 1, kind, bits.width))
-        bits = self.apply("xor", kind, bits, self.apply("lshr", kind, signs, literal(1, kind, bits.width)))
-        return bits if dtype.kind == "i" else self.apply("bitcast", dtype, bits)
-
     def apply(self, name: str, dtype: np.dtype, *operands: Value) -> Value:
-        """An operation whose result has this type. What is not named here is one of LLVM's intrinsics."""
+        """What is not named here is one of LLVM's intrinsics."""
         first, width = operands[0], operands[0].width
         if name in _BINARY:
             text = f"{_BINARY[name][_KIND[first.dtype.kind]]} {first.text}, {operands[1].name}"

@@ -1,0 +1,127 @@
+"""Instructions are added once each, and their operands are brought into the right bank of registers."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, MASK, VECTOR, Unsupported, form, whole
+from fpjax.runtime.backends.cpu.avx512.program import Address, Alias, Instruction, Item, Numbers
+from fpjax.runtime.backends.kernel.code import Code
+from fpjax.runtime.backends.kernel.values import Literal, Value
+
+KNOWN = Literal, Numbers
+
+
+def numbers_of(value: Any) -> np.ndarray:
+    """Of a value that is `KNOWN`."""
+    return value.numbers if type(value) is Numbers else np.full(value.width, value.number, value.dtype)
+
+
+def maker(value: Any) -> Any:
+    return value.of if type(value) is Alias else value
+
+
+def bank_of(value: Any) -> str | None:
+    """None for a constant, which may be had in any."""
+    return None if type(value) in KNOWN else maker(value).bank
+
+
+def alias(value: Any, dtype: np.dtype, width: int) -> Value:
+    if value.dtype == dtype and value.width == width:
+        return value
+    if type(value) in KNOWN:
+        return Numbers(np.resize(numbers_of(value).view(dtype), width))
+    return Alias(maker(value), dtype, width)
+
+
+def general(dtype: np.dtype) -> str:
+    """The letter for a scalar in a general register. A boolean there is 0 or 1."""
+    return "R" if dtype.itemsize == 8 else "E"
+
+
+class Builder(Code):
+    """Attributes:
+    items: for the function and each loop that is open, what has been written.
+    constants: the name of each that the module's instructions read, by its bytes.
+    """
+
+    registers = 32
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.items: list[list[Item]] = [[]]
+        self.constants: dict[bytes, str] = {}
+        self._made: list[dict[Any, Instruction]] = [{}]
+        self._loaded: dict[Any, Instruction] = {}
+        self._known: dict[Any, Instruction] = {}
+        self._clock = itertools.count(1)
+        self._epochs = [0]
+
+    def make(self, text: str, dtype: Any, width: int, *operands: Any, loads: bool = False) -> Any:
+        """The result of an instruction in the notation of `forms`."""
+        kind, given, depth = form(text), [], 0
+        for bank, operand in zip(kind.banks, operands, strict=True):
+            if bank and (type(operand) is not Instruction or operand.bank is not bank):
+                operand = self.in_bank(operand, bank)
+            given.append(operand)
+            depth = operand.depth if operand.depth > depth else depth
+        made = self._loaded if loads and not depth else self._made[depth]
+        key = (kind, *given)
+        if None in kind.banks:
+            key = tuple([each.key if type(each) is Address else each for each in key])
+        if found := made.get(key):
+            return alias(found, dtype, width)
+        found = made[key] = Instruction(kind, given, dtype, width, depth, self._epochs[depth])
+        self.items[depth].append(found)
+        for operand in given:
+            if type(operand) is Instruction:
+                operand.readers += 1
+        return found
+
+    def do(self, text: str, *operands: Any) -> None:
+        """An instruction without a result, such as a store."""
+        kind = form(text)
+        pairs = zip(kind.banks, operands, strict=True)
+        given = [self.in_bank(operand, bank) if bank else operand for bank, operand in pairs]
+        for operand in given:
+            if type(operand) is Instruction:
+                operand.readers += 1
+        self.items[-1].append(Instruction(kind, given, None, 0, len(self.items) - 1, self._epochs[-1]))
+        self._epochs[-1] = next(self._clock)
+
+    def is_fresh(self, value: Any) -> bool:
+        """Whether it is a plain copy of memory that has not been written since."""
+        return type(value) is Instruction and value.source > 0 and value.epoch == self._epochs[value.depth]
+
+    def in_bank(self, value: Any, bank: str) -> Instruction:
+        if type(value) in KNOWN:
+            return self._known.get((value, bank)) or self._constant(value, bank)
+        if (made := maker(value)).bank is bank:
+            return made
+        if bank is MASK:
+            text = "kmovw =K,E"
+        elif made.bank is MASK:
+            text = "kmovw eax,K; and eax,1; mov =E,eax"
+        else:
+            move = "vmovq" if value.dtype.itemsize == 8 else "vmovd"
+            letter = general(value.dtype)
+            text = f"{move} =X,{letter}?" if bank is VECTOR else f"{move} ={letter},X"
+        return maker(self.make(text, value.dtype, 1, made))
+
+    def _constant(self, value: Any, bank: str) -> Instruction:
+        numbers = numbers_of(value)
+        if bank is VECTOR:
+            if numbers.itemsize < 4:
+                raise Unsupported(f"a vector of {numbers.dtype}")
+            letter, data = whole(numbers.nbytes), numbers.tobytes()
+        elif bank is GENERAL:
+            letter, data = "R", numbers.tobytes()
+        else:
+            letter, data = "K", np.packbits(numbers, bitorder="little").tobytes()
+        data = data.ljust(max(BYTES[letter], 8), b"\0")
+        if not (found := self._known.get((data, bank))):
+            found = self._known[data, bank] = Instruction(form(f"={letter}"), [], value.dtype, value.width, 0, -1)
+            found.home = f"[rip+{self.constants.setdefault(data, f'.Lc{len(self.constants)}')}]"
+        self._known[value, bank] = found
+        return found

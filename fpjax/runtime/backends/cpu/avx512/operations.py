@@ -1,0 +1,230 @@
+"""The instruction for each operation on lanes.
+
+Floats are in vector registers. A scalar integer or boolean is best in a general one, where it can be an index
+or decide a jump. Other integers are in vector registers, and other booleans in masks.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, numbers_of
+from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, Unsupported, part, whole
+from fpjax.runtime.backends.cpu.avx512.lanes import Lanes
+from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
+from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
+from fpjax.runtime.backends.kernel.code import LIBRARY, is_ordinary
+from fpjax.runtime.backends.kernel.folding import COMPARISONS
+from fpjax.runtime.backends.kernel.values import Value, literal
+
+_COMMUTING = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+_OF_FLOATS = {"eq": 0, "lt": 1, "le": 2, "ne": 4, "ge": 13, "gt": 14}
+_OF_INTEGERS = _OF_FLOATS | {"ge": 5, "gt": 6}
+_FLAGS = {"eq": ("e", "e"), "ne": ("ne", "ne"), "lt": ("l", "b"), "le": ("le", "be"), "gt": ("g", "a"), "ge": ("ge", "ae")}  # fmt: skip
+"""For signed integers, and unsigned ones."""
+_ROUNDINGS = {"roundeven": 8, "floor": 9, "ceil": 10, "trunc": 11}
+_ON_VECTORS = {"mul": "mull", "shl": "sllv", "lshr": "srlv", "ashr": "srav"} | {
+    name: name for name in ("add", "sub", "and", "or", "xor")
+}
+_SHIFTS = {"shl": "shlx", "lshr": "shrx", "ashr": "sarx"}
+_LIBRARY = {name: name for name in (*LIBRARY, "round")} | {"rem": "fmod"}
+_WORD = np.dtype(np.int32)
+
+
+def _packed(dtype: np.dtype) -> str:
+    return "pd" if dtype.itemsize == 8 else "ps"
+
+
+def _lane(dtype: np.dtype) -> str:
+    return "q" if dtype.itemsize == 8 else "d"
+
+
+@lru_cache(maxsize=2048)
+def _on_floats(name: str, dtype: np.dtype, width: int) -> str | None:
+    letter = whole(width * dtype.itemsize)
+    kind, last = (_packed(dtype), f"{letter}*") if width > 1 else (f"s{_packed(dtype)[1]}", f"{part(dtype.itemsize)}?")
+    if name in ("add", "sub", "mul", "div", "greater", "lesser"):
+        mnemonic = {"greater": "max", "lesser": "min"}.get(name, name)
+        return f"v{mnemonic}{kind} ={letter},{letter},{last}"
+    if name in COMPARISONS:
+        return f"vcmp{kind} =K,{letter},{last},{_OF_FLOATS[name]}"
+    if name in _ROUNDINGS:
+        return f"vrndscale{_packed(dtype)} ={letter},{letter}*,{_ROUNDINGS[name]}"
+    return f"vsqrt{kind} ={letter},{last}" if name == "sqrt" and width > 1 else None
+
+
+@lru_cache(maxsize=2048)
+def _on_integers(name: str, dtype: np.dtype, width: int) -> str | None:
+    letter, lane, unsigned = whole(width * dtype.itemsize), _lane(dtype), dtype.kind == "u"
+    if name in COMPARISONS:
+        return f"vpcmp{'u' * unsigned}{lane} =K,{letter},{letter}*,{_OF_INTEGERS[name]}"
+    mnemonic = name + "su"[unsigned] if name in ("max", "min") else _ON_VECTORS.get(name)
+    return mnemonic and f"vp{mnemonic}{lane} ={letter},{letter},{letter}*"
+
+
+@lru_cache(maxsize=256)
+def _on_scalars(name: str, dtype: np.dtype) -> str | None:
+    own, unsigned = general(dtype), dtype.kind != "i"
+    if name in COMPARISONS:
+        return f"cmp {own},{own}?; set{_FLAGS[name][unsigned]} al; movzx =E,al"
+    if name in _SHIFTS:
+        return f"{_SHIFTS[name]} ={own},{own}?,{own}"
+    return f"{'imul' if name == 'mul' else name} +{own},{own}?" if name in _ON_VECTORS else None
+
+
+@lru_cache(maxsize=1024)
+def _conversion(old: np.dtype, new: np.dtype, width: int) -> str:
+    """Between vectors of numbers."""
+    size = max(width, 16 // max(old.itemsize, new.itemsize))
+    given, made = part(size * old.itemsize), part(size * new.itemsize)
+    if "f" not in (old.kind, new.kind):
+        widens = f"vpmov{'s' if old.kind == 'i' else 'z'}xdq ={made},{given}?"
+        return widens if new.itemsize == 8 else f"vpmovqd ={made},{given}"
+    names = [_packed(t) if t.kind == "f" else f"{'u' * (t.kind == 'u')}{_lane(t)}q" for t in (old, new)]
+    return f"vcvt{'t' * (new.kind != 'f')}{names[0]}2{names[1]} ={made},{given}?"
+
+
+def _bits(number: int, dtype: np.dtype, width: int) -> Value:
+    return literal(number, np.dtype(f"u{dtype.itemsize}"), width)
+
+
+def _sign(value: Value) -> Value:
+    return _bits(1 << 8 * value.dtype.itemsize - 1, value.dtype, value.width)
+
+
+class Operations(Lanes):
+    def apply(self, name: str, dtype: np.dtype, *operands: Any) -> Value:
+        first = operands[0]
+        if name == "select":
+            return self._select(*operands)
+        if name in ("copy", "convert"):
+            return self._convert(first, dtype)
+        if name == "bitcast":
+            return alias(first, dtype, first.width)
+        # Only the last operand can be in memory.
+        if name in _COMMUTING and (type(first) is not Instruction or first.source):
+            operands = operands[::-1] if type(first) in KNOWN or type(operands[1]) is Instruction else operands
+        kind, result = first.dtype.kind, BOOL if name in COMPARISONS else dtype
+        if kind == "b":
+            return self._on_booleans(name, *operands)
+        if kind == "f":
+            if text := _on_floats(name, first.dtype, first.width):
+                return self.make(text, result, first.width, *operands)
+            return self._on_floats(name, *operands)
+        if name in ("div", "rem"):
+            return self.by_element(lambda *scalars: self._divide(name, *scalars), *operands)
+        if first.width == 1 and any(bank_of(each) is GENERAL for each in operands):
+            if name in ("max", "min"):
+                own, flags = general(dtype), _FLAGS["lt" if name == "max" else "gt"][kind == "u"]
+                return self.make(f"cmp +{own},{own}; cmov{flags} ={own},{own}", dtype, 1, *operands, operands[1])
+            text = _on_scalars(name, first.dtype)
+        else:
+            text = _on_integers(name, first.dtype, first.width)
+        if not text:
+            raise Unsupported(name)
+        return self.make(text, result, first.width, *operands)
+
+    def _on_booleans(self, name: str, first: Any, second: Any) -> Value:
+        name = {"max": "or", "min": "and", "ne": "xor"}.get(name, name)
+        if name in COMPARISONS:
+            return self.apply(name, BOOL, self._convert(first, _WORD), self._convert(second, _WORD))
+        if name not in ("and", "or", "xor"):
+            raise Unsupported(f"{name} of booleans")
+        if first.width == 1 and GENERAL in (bank_of(first), bank_of(second)):
+            return self.make(f"{name} +E,E?", BOOL, 1, first, second)
+        if name == "xor" and type(second) in KNOWN and numbers_of(second).all():
+            return self.make("knotw =K,K", BOOL, first.width, first)
+        return self.make(f"k{name}w =K,K,K", BOOL, first.width, first, second)
+
+    def _on_floats(self, name: str, first: Any, *others: Any) -> Value:
+        """What takes more than an instruction of its own."""
+        dtype, width, letter = first.dtype, first.width, whole(first.width * first.dtype.itemsize)
+        if name in ("fabs", "fneg"):
+            sign = 1 << 8 * dtype.itemsize - 1
+            logic, bits = ("and", sign - 1) if name == "fabs" else ("xor", sign)
+            text = f"v{logic}{_packed(dtype)} ={letter},{letter},{letter}*"
+            return self.make(text, dtype, width, first, _bits(bits, dtype, width))
+        if name == "sqrt":
+            return self.make(f"vsqrts{_packed(dtype)[1]} =X,X,X", dtype, 1, first, first)
+        if name == "copysign":
+            return self._bit_by_bit(0xD8, first, *others, _sign(first))
+        if name in ("max", "min"):
+            return self._extreme(name, first, *others)
+        if name not in _LIBRARY:
+            raise Unsupported(name)
+        given = "vmovups xmmword ptr [rsp],X; vmovaps xmm0,X; vmovups xmm1,xmmword ptr [rsp]"
+        call = f"vzeroupper; movabs rax,offset {_LIBRARY[name]}{'f' * (dtype.itemsize == 4)}; call rax"
+        text = f"{given if others else 'vmovaps xmm0,X'}; {call}; vmovaps =X,xmm0"
+        return self.by_element(lambda *scalars: self.make(text, dtype, 1, *scalars), *others, first)
+
+    def _bit_by_bit(self, table: int, *three: Value) -> Value:
+        """Each bit of the result is the table's bit at the number that theirs spell."""
+        dtype, width = three[0].dtype, three[0].width
+        letter = whole(width * dtype.itemsize)
+        return self.make(f"vpternlog{_lane(dtype)} +{letter},{letter},{letter}*,{table}", dtype, width, *three)
+
+    def _extreme(self, name: str, first: Value, second: Value) -> Value:
+        """The processor's maximum and minimum give their second operand in a tie, and for any NaN."""
+        dtype, width, own = first.dtype, first.width, "greater" if name == "max" else "lesser"
+        for number, other in ((first, second), (second, first)):
+            if is_ordinary(number):
+                if name == "max" and not numbers_of(number)[0]:
+                    return self.beside_number(name, number, other)
+                return self.apply(own, dtype, number, other)
+        # Taken both ways round, the two differ only for zeros and NaN, which their bits then settle.
+        both = self.apply(own, dtype, first, second), self.apply(own, dtype, second, first)
+        if name == "max":
+            return self._bit_by_bit(0xD4, *both, _sign(first))
+        letter = whole(width * dtype.itemsize)
+        return self.make(f"vor{_packed(dtype)} ={letter},{letter},{letter}", dtype, width, *both)
+
+    def ordered(self, value: Value, dtype: np.dtype) -> Value:
+        kind, width = dtype if dtype.kind == "i" else value.dtype, value.width
+        bits, top = alias(value, kind, width), 8 * kind.itemsize - 1
+        letter = whole(width * kind.itemsize)
+        signs = self.make(f"vpsra{_lane(kind)} ={letter},{letter}*,{top}", kind, width, bits)
+        return alias(self._bit_by_bit(0x6C, signs, bits, _bits(2**top - 1, kind, width)), dtype, width)
+
+    def _divide(self, name: str, first: Value, second: Value) -> Value:
+        wide = np.dtype(f"{first.dtype.kind}8")
+        divides = "cqo; idiv rcx" if wide == INDEX else "xor edx,edx; div rcx"
+        taken = "; mov rax,rdx" * (name == "rem")
+        text = f"push rcx; push rdx; mov rax,R; mov rcx,R; {divides}{taken}; pop rdx; pop rcx; mov =R,rax"
+        found = self.make(text, wide, 1, self._convert(first, wide), self._convert(second, wide))
+        return alias(found, first.dtype, 1)
+
+    def _select(self, which: Any, chosen: Value, other: Value) -> Value:
+        dtype, width = chosen.dtype, chosen.width
+        if type(which) in KNOWN and len(set(known := numbers_of(which))) == 1:
+            return chosen if known[0] else other
+        if width == 1 and dtype.kind != "f":
+            banks = {bank_of(chosen), bank_of(other)} - {None} or {bank_of(which)}
+            if GENERAL in banks:
+                own = general(dtype)
+                return self.make(f"test E,1; cmovnz +{own},{own}?", dtype, 1, which, other, chosen)
+        if dtype == BOOL:
+            rest = self.make("kandnw =K,K,K", BOOL, width, which, other)
+            return self.apply("or", BOOL, self.apply("and", BOOL, which, chosen), rest)
+        letter = whole(width * dtype.itemsize)
+        text = f"vblendm{_packed(dtype)} ={letter}{{K}},{letter},{letter}*"
+        return self.make(text, dtype, width, which, other, chosen)
+
+    def _convert(self, value: Any, dtype: np.dtype) -> Value:
+        old, width = value.dtype, value.width
+        if old == dtype:
+            return value
+        if type(value) in KNOWN and old.kind != "f":
+            return Numbers(numbers_of(value).astype(dtype))
+        if dtype.itemsize < 4:
+            raise Unsupported(f"a conversion to {dtype}")
+        if old == BOOL:
+            if dtype.kind != "f" and width == 1:
+                return self.make("mov =E,E", dtype, 1, value)
+            return self._select(value, literal(1, dtype, width), literal(0, dtype, width))
+        if "f" not in (old.kind, dtype.kind):
+            if old.itemsize == dtype.itemsize or (width == 1 and dtype.itemsize < old.itemsize):
+                return alias(value, dtype, width)
+            if bank_of(value) is GENERAL:
+                return self.make("movsxd =R,E?" if old.kind == "i" else "mov =E,E?", dtype, 1, value)
+        return self.make(_conversion(old, dtype, width), dtype, width, value)

@@ -1,0 +1,100 @@
+"""One pass from the end of a function to its start, which notes where each value is read.
+
+On the way it drops what nothing reads, joins a product with the one sum that reads it, and lets an instruction
+read memory itself in the place of a load.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+from fpjax.runtime.backends.cpu.avx512.forms import BYTES, Form, form, reading_memory
+from fpjax.runtime.backends.cpu.avx512.program import Address, Begin, End, Instruction, Item, Loop, Variable
+
+_SUMS = frozenset(f"v{name}{kind}" for name in ("add", "sub") for kind in ("pd", "ps", "sd", "ss"))
+
+
+def _is_only_for(value: Any, reader: Instruction) -> bool:
+    return value.readers == 1 and value.epoch == reader.epoch
+
+
+def _ends_at(value: Instruction, reader: Instruction) -> bool:
+    return not (value.uses or value.home) and value.depth == reader.depth
+
+
+@lru_cache(maxsize=512)
+def _fused(plain: Form, side: int, order: int) -> Form:
+    """The sum with a product on this side. The digits of `order` count the two factors and the other term."""
+    name = "vfmadd" if plain.mnemonic[1:4] == "add" else ("vfmsub", "vfnmadd")[side]
+    return form(f"{name}{order}{plain.text[4:].replace('=', '+')}")
+
+
+def _join_product(total: Instruction) -> None:
+    """The result takes the register of an operand, so that had better be one which is not needed again."""
+    for side, product in enumerate(total.operands):
+        if _is_only_for(product, total) and product.form.text == f"vmul{total.form.text[4:]}":
+            other, (one, two) = total.operands[1 - side], product.operands
+            if not _ends_at(one, total) and _ends_at(two, total) and not two.source:
+                one, two = two, one
+            if _ends_at(other, total) or not _ends_at(one, total) or other.wish or total.wish:
+                order, total.operands = 231, [other, one, two]
+            elif two.source or two.home:
+                order, total.operands = 132, [one, other, two]
+            else:
+                order, total.operands = 213, [one, two, other]
+            total.form = _fused(total.form, side, order)
+            return
+
+
+def _join_load(reader: Instruction, load: Instruction) -> None:
+    """It must read no byte that the load does not."""
+    kind = reader.form
+    if load.source >= BYTES[kind.letters[kind.in_memory]] or (load.source < 0 and kind.spreads):
+        reader.form = reading_memory(kind, max(-load.source, 0))
+        reader.operands[kind.in_memory] = load.operands[0]
+
+
+def _is_idle(item: Instruction) -> bool:
+    if item.bank:
+        return not item.uses
+    target = item.operands[0] if item.operands else None
+    return type(target) is Address and type(target.array) is Variable and not target.array.is_read
+
+
+def marked(items: list[Item]) -> list[tuple[int, Item]]:
+    """The items that are needed, each with its position."""
+    kept: list[tuple[int, Item]] = []
+    loops: list[Loop] = []
+
+    def note(reads: list[Instruction], position: int) -> None:
+        for value in reads:
+            if value.depth < len(loops):  # Each pass of those loops needs it.
+                for loop in loops[value.depth :]:
+                    if value not in loop.given:
+                        loop.given[value] = None
+                        value.uses.append(loop.end)
+            value.uses.append(position)
+
+    for position in range(len(items) - 1, -1, -1):
+        item = items[position]
+        if type(item) is Instruction:
+            if _is_idle(item):
+                continue
+            if item.form.mnemonic in _SUMS:
+                _join_product(item)
+            if item.form.in_memory >= 0:
+                load = item.operands[item.form.in_memory]
+                if load.source and _is_only_for(load, item):
+                    _join_load(item, load)
+            item.reads = item.operands
+            if None in item.form.banks:
+                parts = [(each.base, each.index) if type(each) is Address else (each,) for each in item.operands]
+                item.reads = [each for own in parts for each in own if type(each) is Instruction]
+            note(item.reads, position)
+        elif type(item) is End:
+            item.loop.end = position
+            loops.append(item.loop)
+            note([each.following for each in item.loop.carried], position)
+        elif type(item) is Begin:
+            note([each.first for each in loops.pop().carried], position)
+        kept.append((position, item))
+    return kept[::-1]
