@@ -14,7 +14,7 @@ import numpy as np
 from fpjax.runtime.backends.kernel.arrays import BOOL, Node, View
 from fpjax.runtime.backends.kernel.folding import neutral
 from fpjax.runtime.backends.kernel.code import Code
-from fpjax.runtime.backends.kernel.values import Running, Value, literal
+from fpjax.runtime.backends.kernel.values import Literal, Running, Value, literal
 
 VECTOR_BYTES = 64
 """A vector is split for a processor with narrower ones, so sums have the same order everywhere."""
@@ -219,7 +219,9 @@ class Nest:
                 total = point.totals[node][point.way]
                 term = self._term(node, operand(node.operands[0]))
                 term = code.padded(node.detail[0], term, total.value.width)
-                total.value = code.apply(node.detail[0], term.dtype, term, total.value)
+                # A sum of floats begins at +0, so that it is never −0.
+                is_first = type(total.value) is Literal and term.dtype.kind != "f" and type(term) is not Literal
+                total.value = term if is_first else code.apply(node.detail[0], term.dtype, term, total.value)
             elif node.detail == "lookup":
                 values[node] = self._lookup(node, operand(node.operands[1]), point)
             else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, MASK, VECTOR, Unsupported, form, whole
-from fpjax.runtime.backends.cpu.avx512.program import Address, Alias, Instruction, Item, Numbers
+from fpjax.runtime.backends.cpu.avx512.program import GIVEN, REMADE, Address, Alias, Instruction, Item, Numbers
 from fpjax.runtime.backends.kernel.code import Code
 from fpjax.runtime.backends.kernel.values import Literal, Value
 
@@ -16,6 +16,11 @@ KNOWN = Literal, Numbers
 def numbers_of(value: Any) -> np.ndarray:
     """Of a value that is `KNOWN`."""
     return value.numbers if type(value) is Numbers else np.full(value.width, value.number, value.dtype)
+
+
+def is_zero(value: Any) -> bool:
+    """Whether it is known to have no bit set."""
+    return type(value) in KNOWN and not any(numbers_of(value).tobytes())
 
 
 def maker(value: Any) -> Any:
@@ -102,7 +107,7 @@ class Builder(Code):
         if bank is MASK:
             text = "kmovw =K,E"
         elif made.bank is MASK:
-            text = "kmovw eax,K; and eax,1; mov =E,eax"
+            text = "kmovw =E,K; and =E,1"
         else:
             move = "vmovq" if value.dtype.itemsize == 8 else "vmovd"
             letter = general(value.dtype)
@@ -121,7 +126,12 @@ class Builder(Code):
             letter, data = "K", np.packbits(numbers, bitorder="little").tobytes()
         data = data.ljust(max(BYTES[letter], 8), b"\0")
         if not (found := self._known.get((data, bank))):
-            found = self._known[data, bank] = Instruction(form(f"={letter}"), [], value.dtype, value.width, 0, -1)
+            text, epoch = f"={letter}", GIVEN
+            if bank is GENERAL:
+                text, epoch = f"mov =R,{int.from_bytes(data, 'little', signed=True)}", REMADE
+            elif bank is VECTOR and not any(data):
+                text, epoch, data = "vxorps ^X,^X,^X", REMADE, bytes(BYTES["Z"])
+            found = self._known.setdefault((data, bank), Instruction(form(text), [], value.dtype, value.width, 0, epoch))
             found.home = f"[rip+{self.constants.setdefault(data, f'.Lc{len(self.constants)}')}]"
         self._known[value, bank] = found
         return found

@@ -8,7 +8,7 @@ from typing import Any, Self
 from fpjax.runtime.backends.cpu.avx512 import registers, uses
 from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, MASK, VECTOR, Unsupported, form, whole
 from fpjax.runtime.backends.cpu.avx512.memory import Memory, within_reach
-from fpjax.runtime.backends.cpu.avx512.program import Address, Begin, Carried, End, Instruction, Join, Loop, Skip
+from fpjax.runtime.backends.cpu.avx512.program import GIVEN, Address, Begin, Carried, End, Instruction, Join, Loop, Skip
 from fpjax.runtime.backends.kernel.arrays import INDEX
 from fpjax.runtime.backends.kernel.values import Running, Value, literal
 
@@ -35,7 +35,7 @@ class Avx512Code(Memory):
     def __init__(self, arguments: Sequence[str]) -> None:
         super().__init__()
         self.functions: list[str] = []
-        self._arguments = {name: Instruction(form("=R"), [], INDEX, 1, 0, -1) for name in arguments}
+        self._arguments = {name: Instruction(form("=R"), [], INDEX, 1, 0, GIVEN) for name in arguments}
         for position, pointer in enumerate(self._arguments.values()):
             pointer.home = f"[rbp+{16 + 8 * position}]"
         self._open: list[_Open] = []
@@ -61,7 +61,7 @@ class Avx512Code(Memory):
     def _unset(self, like: Instruction, dtype: Any, width: int, depth: int) -> Instruction:
         """A value that a loop gives, in the same bank as this one."""
         letter = {GENERAL: "R", MASK: "K"}.get(like.bank or "") or whole(width * dtype.itemsize)
-        return Instruction(form(f"={letter}"), [], dtype, width, depth, -1)
+        return Instruction(form(f"={letter}"), [], dtype, width, depth, GIVEN)
 
     def _carry(self, loop: Loop, first: Instruction, now: Instruction, following: Instruction) -> Instruction:
         if following.depth != now.depth or following.wish:

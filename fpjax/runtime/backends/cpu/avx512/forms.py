@@ -4,6 +4,7 @@
 | B W E R   | a general register: 1, 2, 4 or 8 bytes                      |
 | K         | a mask register, with a bit for each lane                   |
 | =X        | the result                                                  |
+| ^X        | the same, where the zeros in the rest of the register count |
 | +X        | an operand whose register becomes the result                |
 | X?        | an operand that may be in memory                            |
 | X*        | the same, or one number in memory for all lanes             |
@@ -30,11 +31,10 @@ NAMES = {
 }
 """The registers that values may have. `rbx` points to the workspace, `rsp` to the variables, and `rbp` to the
 arguments."""
-WHOLE = {letter: letter for letter in "XYZK"} | dict.fromkeys("SD", "X") | dict.fromkeys("BWER", "R")
-"""How much of a register is moved to keep a value."""
+_WHOLE = {letter: letter for letter in "XYZK"} | dict.fromkeys("SD", "X") | dict.fromkeys("BWER", "R")
 _SIZES = {1: "byte", 2: "word", 4: "dword", 8: "qword", 16: "xmmword", 32: "ymmword", 64: "zmmword"}
 POINTS_TO = {letter: f"{_SIZES[size]} ptr " for letter, size in BYTES.items()}
-_OPERAND = re.compile(r"([=+@]?)([SDXYZBWERK])([?*]?)|@")
+_OPERAND = re.compile(r"([=^+@]?)([SDXYZBWERK])([?*]?)|@")
 
 
 class Unsupported(Exception):
@@ -58,13 +58,13 @@ def whole(size: int) -> str:
 class Form:
     """Attributes:
     pattern: its text, to be formatted with the result's name and then the operands'.
-    result: the letter of its result, if it has one.
+    result, kept: the letter of its result, if it has one, and of what must be moved to keep that.
     letters: those of the operands, with "@" for an address.
     tied, in_memory: the position of the operand with a + and of the one with a ? or a *; or −1.
     """
 
     def __init__(self, text: str) -> None:
-        self.text, self.result, self.tied, self.in_memory = text, "", -1, -1
+        self.text, self.result, self.kept, self.tied, self.in_memory = text, "", "", -1, -1
         self.letters: list[str] = []
         self.mnemonic, self.calls, self.spreads = text.partition(" ")[0], "call " in text, "*" in text
         self.pattern = _OPERAND.sub(self._field, text.replace("{", "{{").replace("}", "}}")).replace("; ", "\n")
@@ -74,9 +74,9 @@ class Form:
     def _field(self, match: re.Match[str]) -> str:
         mark, letter, in_memory = match.groups()
         position = len(self.letters)
-        if mark in ("=", "+"):
-            self.result = letter
-        if mark == "=":
+        if mark in ("=", "^", "+"):
+            self.result, self.kept = letter, "Z" if mark == "^" else _WHOLE[letter]
+        if mark in ("=", "^"):
             return "{0}"
         self.tied, self.in_memory = position if mark == "+" else self.tied, position if in_memory else self.in_memory
         self.letters.append("@" if mark in ("@", None) else letter)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, Builder, alias, bank_of, general, maker, numbers_of
-from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, part, whole
+from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, VECTOR, part, whole
 from fpjax.runtime.backends.cpu.avx512.program import Numbers
 from fpjax.runtime.backends.kernel.arrays import BOOL
 from fpjax.runtime.backends.kernel.values import Literal, Value, literal
@@ -32,6 +32,13 @@ class Lanes(Builder):
 
     def shuffle(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         return self.arranged([((first, second)[lane // first.width], lane % first.width) for lane in lanes])
+
+    def padded(self, name: str, value: Value, width: int) -> Value:
+        size = value.width * value.dtype.itemsize
+        if name == "add" and value.width < width and size in (8, 16, 32) and bank_of(value) is VECTOR:
+            text = "vmovq ^X,D?" if size == 8 else f"vmovups ^{part(size)},{part(size)}?"
+            return self.make(text, value.dtype, width, value)
+        return super().padded(name, value, width)
 
     def across(self, name: str, value: Value) -> Value:
         if value.dtype != BOOL or value.width == 1:

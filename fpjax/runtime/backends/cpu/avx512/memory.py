@@ -101,15 +101,17 @@ class Memory(Operations):
                 return found
         if type(array) is Variable:
             array.is_read = True
+        found = self._fetch(pointer, dtype, width)
+        if type(array) is Variable and pointer.is_fixed and (dtype.kind == "b" or bank_of(found) is GENERAL):
+            self._remember(array, pointer.offset, found)
+        return found
+
+    def _fetch(self, pointer: Any, dtype: np.dtype, width: int) -> Value:
         if dtype.kind == "b":
             if width == 1:
-                found = self.make("movzx =E,@B; and =E,1", BOOL, 1, pointer, loads=True)
-            else:
-                flags = self._read(pointer, BYTE, width)
-                found = self.make("vptestmb =K,X,X", BOOL, width, flags, flags)
-            if type(array) is Variable and pointer.is_fixed:
-                self._remember(array, pointer.offset, found)
-            return found
+                return self.make("movzx =E,@B; and =E,1", BOOL, 1, pointer, loads=True)
+            flags = self._read(pointer, BYTE, width)
+            return self.make("vptestmb =K,X,X", BOOL, width, flags, flags)
         if dtype.itemsize < 4:
             raise Unsupported(f"an array of {dtype}")
         if width > 1 or dtype.kind == "f":

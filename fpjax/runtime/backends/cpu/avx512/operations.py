@@ -4,19 +4,19 @@ Floats are in vector registers. A scalar integer or boolean is best in a general
 or decide a jump. Other integers are in vector registers, and other booleans in masks.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, numbers_of
+from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, is_zero, numbers_of
 from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, Unsupported, part, whole
 from fpjax.runtime.backends.cpu.avx512.lanes import Lanes
 from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
 from fpjax.runtime.backends.kernel.code import LIBRARY, is_ordinary
 from fpjax.runtime.backends.kernel.folding import COMPARISONS
-from fpjax.runtime.backends.kernel.values import Value, literal
+from fpjax.runtime.backends.kernel.values import Literal, Value, literal
 
 _COMMUTING = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 _OF_FLOATS = {"eq": 0, "lt": 1, "le": 2, "ne": 4, "ge": 13, "gt": 14}
@@ -55,22 +55,28 @@ def _on_floats(name: str, dtype: np.dtype, width: int) -> str | None:
 
 
 @lru_cache(maxsize=2048)
-def _on_integers(name: str, dtype: np.dtype, width: int) -> str | None:
+def _on_integers(name: str, dtype: np.dtype, width: int, shift: int | None) -> str | None:
     letter, lane, unsigned = whole(width * dtype.itemsize), _lane(dtype), dtype.kind == "u"
     if name in COMPARISONS:
         return f"vpcmp{'u' * unsigned}{lane} =K,{letter},{letter}*,{_OF_INTEGERS[name]}"
+    if shift is not None:
+        return f"vp{_ON_VECTORS[name][:3]}{lane} ={letter},{letter}*,{shift}"
     mnemonic = name + "su"[unsigned] if name in ("max", "min") else _ON_VECTORS.get(name)
     return mnemonic and f"vp{mnemonic}{lane} ={letter},{letter},{letter}*"
 
 
-@lru_cache(maxsize=256)
-def _on_scalars(name: str, dtype: np.dtype) -> str | None:
-    own, unsigned = general(dtype), dtype.kind != "i"
+@lru_cache(maxsize=2048)
+def _on_scalars(name: str, dtype: np.dtype, number: int | None) -> str | None:
+    """With this number as the second operand, if there is one."""
+    own = general(dtype)
+    last = f"{own}?" if number is None else number
     if name in COMPARISONS:
-        return f"cmp {own},{own}?; set{_FLAGS[name][unsigned]} al; movzx =E,al"
+        return f"cmp {own},{last}; set{_FLAGS[name][dtype.kind == 'u']} al; movzx =E,al"
     if name in _SHIFTS:
         return f"{_SHIFTS[name]} ={own},{own}?,{own}"
-    return f"{'imul' if name == 'mul' else name} +{own},{own}?" if name in _ON_VECTORS else None
+    if name == "mul":
+        return f"imul +{own},{last}" if number is None else f"imul ={own},{own}?,{number}"
+    return f"{name} +{own},{last}" if name in _ON_VECTORS else None
 
 
 @lru_cache(maxsize=1024)
@@ -93,6 +99,10 @@ def _sign(value: Value) -> Value:
     return _bits(1 << 8 * value.dtype.itemsize - 1, value.dtype, value.width)
 
 
+def _is_negation(mask: Any) -> bool:
+    return type(mask) is Instruction and mask.form.mnemonic == "knotw"
+
+
 class Operations(Lanes):
     def apply(self, name: str, dtype: np.dtype, *operands: Any) -> Value:
         first = operands[0]
@@ -112,18 +122,25 @@ class Operations(Lanes):
             if text := _on_floats(name, first.dtype, first.width):
                 return self.make(text, result, first.width, *operands)
             return self._on_floats(name, *operands)
+        return self._on_integers(name, result, *operands)
+
+    def _on_integers(self, name: str, result: np.dtype, first: Any, *others: Any) -> Value:
+        dtype, width = first.dtype, first.width
         if name in ("div", "rem"):
-            return self.by_element(lambda *scalars: self._divide(name, *scalars), *operands)
-        if first.width == 1 and any(bank_of(each) is GENERAL for each in operands):
-            if name in ("max", "min"):
-                own, flags = general(dtype), _FLAGS["lt" if name == "max" else "gt"][kind == "u"]
-                return self.make(f"cmp +{own},{own}; cmov{flags} ={own},{own}", dtype, 1, *operands, operands[1])
-            text = _on_scalars(name, first.dtype)
+            return self.by_element(partial(self._divide, name), first, *others)
+        number = others[0].number if others and type(others[0]) is Literal else None
+        if width > 1 or GENERAL not in map(bank_of, (first, *others)):
+            number = number if name in _SHIFTS and number in range(8 * dtype.itemsize) else None
+            text = _on_integers(name, dtype, width, number)
+        elif name in ("max", "min"):
+            own, flags = general(dtype), _FLAGS["lt" if name == "max" else "gt"][dtype.kind == "u"]
+            return self.make(f"cmp +{own},{own}; cmov{flags} ={own},{own}", dtype, 1, first, *others, *others)
         else:
-            text = _on_integers(name, first.dtype, first.width)
+            number = number if name not in _SHIFTS and abs(number or 0) < 2**31 else None
+            text = _on_scalars(name, dtype, number)
         if not text:
             raise Unsupported(name)
-        return self.make(text, result, first.width, *operands)
+        return self.make(text, result, width, first, *(others if number is None else ()))
 
     def _on_booleans(self, name: str, first: Any, second: Any) -> Value:
         name = {"max": "or", "min": "and", "ne": "xor"}.get(name, name)
@@ -134,8 +151,17 @@ class Operations(Lanes):
         if first.width == 1 and GENERAL in (bank_of(first), bank_of(second)):
             return self.make(f"{name} +E,E?", BOOL, 1, first, second)
         if name == "xor" and type(second) in KNOWN and numbers_of(second).all():
-            return self.make("knotw =K,K", BOOL, first.width, first)
+            return self._negated(first)
+        for one, other in ((first, second), (second, first)):
+            if name == "and" and _is_negation(one):
+                return self.make("kandnw =K,K,K", BOOL, first.width, one.operands[0], other)
         return self.make(f"k{name}w =K,K,K", BOOL, first.width, first, second)
+
+    def _negated(self, mask: Any) -> Value:
+        if type(mask) is Instruction and "cmp" in mask.form.mnemonic and mask.epoch == self._epochs[mask.depth]:
+            start, _, test = mask.form.text.rpartition(",")
+            return self.make(f"{start},{int(test) ^ 4}", BOOL, mask.width, *mask.operands)
+        return self.make("knotw =K,K", BOOL, mask.width, mask)
 
     def _on_floats(self, name: str, first: Any, *others: Any) -> Value:
         """What takes more than an instruction of its own."""
@@ -182,8 +208,7 @@ class Operations(Lanes):
     def ordered(self, value: Value, dtype: np.dtype) -> Value:
         kind, width = dtype if dtype.kind == "i" else value.dtype, value.width
         bits, top = alias(value, kind, width), 8 * kind.itemsize - 1
-        letter = whole(width * kind.itemsize)
-        signs = self.make(f"vpsra{_lane(kind)} ={letter},{letter}*,{top}", kind, width, bits)
+        signs = self.apply("ashr", kind, bits, literal(top, kind, width))
         return alias(self._bit_by_bit(0x6C, signs, bits, _bits(2**top - 1, kind, width)), dtype, width)
 
     def _divide(self, name: str, first: Value, second: Value) -> Value:
@@ -203,10 +228,14 @@ class Operations(Lanes):
             if GENERAL in banks:
                 own = general(dtype)
                 return self.make(f"test E,1; cmovnz +{own},{own}?", dtype, 1, which, other, chosen)
+        if _is_negation(which):
+            which, chosen, other = which.operands[0], other, chosen
         if dtype == BOOL:
             rest = self.make("kandnw =K,K,K", BOOL, width, which, other)
             return self.apply("or", BOOL, self.apply("and", BOOL, which, chosen), rest)
         letter = whole(width * dtype.itemsize)
+        if is_zero(other):
+            return self.make(f"vmovu{_packed(dtype)} ={letter}{{K}}{{z}},{letter}?", dtype, width, which, chosen)
         text = f"vblendm{_packed(dtype)} ={letter}{{K}},{letter},{letter}*"
         return self.make(text, dtype, width, which, other, chosen)
 
@@ -220,7 +249,7 @@ class Operations(Lanes):
             raise Unsupported(f"a conversion to {dtype}")
         if old == BOOL:
             if dtype.kind != "f" and width == 1:
-                return self.make("mov =E,E", dtype, 1, value)
+                return alias(self.in_bank(value, GENERAL), dtype, 1)
             return self._select(value, literal(1, dtype, width), literal(0, dtype, width))
         if "f" not in (old.kind, dtype.kind):
             if old.itemsize == dtype.itemsize or (width == 1 and dtype.itemsize < old.itemsize):

@@ -8,6 +8,10 @@ import numpy as np
 from fpjax.runtime.backends.cpu.avx512.forms import Form
 from fpjax.runtime.backends.kernel.values import Value
 
+GIVEN, REMADE = -1, -2
+"""In the place of an epoch: for a value that no instruction makes, and for a constant that is made wherever it is
+wanted."""
+
 
 class Instruction(Value):
     """And the value that it makes. Lanes beyond its width hold anything.
@@ -119,16 +123,19 @@ class Loop:
     """It makes at least one pass. The instruction before its end sets the flags that tell whether it goes on.
 
     Attributes:
-        given: the values from outside that it reads.
+        given: the values from outside that it reads, and how often.
+        most_vectors: how many of its own it needs at once.
         head: the value in each register at the start of a pass.
     """
 
     name: str
     is_innermost: bool = True
     carried: list[Carried] = field(default_factory=list)
-    given: dict[Instruction, None] = field(default_factory=dict)
+    given: dict[Instruction, int] = field(default_factory=dict)
     head: dict[Instruction, int] = field(default_factory=dict)
     end: int = 0
+    vectors: int = 0
+    most_vectors: int = 0
 
 
 class Begin(NamedTuple):

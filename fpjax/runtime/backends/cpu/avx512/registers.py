@@ -9,12 +9,12 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-from fpjax.runtime.backends.cpu.avx512.forms import BANKS, BYTES, GENERAL, MASK, NAMES, POINTS_TO, VECTOR, WHOLE
-from fpjax.runtime.backends.cpu.avx512.program import Address, Begin, End, Instruction, Item, Loop, Skip, Table
+from fpjax.runtime.backends.cpu.avx512.forms import BANKS, BYTES, GENERAL, MASK, NAMES, POINTS_TO, VECTOR
+from fpjax.runtime.backends.cpu.avx512.program import REMADE, Address, Begin, End, Instruction, Item, Loop, Skip, Table
 
 _MOVES = {VECTOR: "vmovups", GENERAL: "mov", MASK: "kmovw"}
-SPARE = {VECTOR: 6, GENERAL: 4, MASK: 3}
-"""Registers that a loop leaves to the values of a pass."""
+SPARE = {VECTOR: 4, GENERAL: 4, MASK: 3}
+"""The fewest registers that a loop leaves to the values of a pass."""
 
 
 class _Frame:
@@ -34,7 +34,7 @@ class _Frame:
 
     def lend(self, value: Instruction) -> str:
         """A place that nothing has needed since the value was made."""
-        size = self._lent[value] = BYTES[WHOLE[value.form.result]]
+        size = self._lent[value] = BYTES[value.form.kept]
         free = self._free[size]
         return free.popleft()[1] if free and free[0][0] < value.made[0] else f"[rsp+{self.room(size)}]"
 
@@ -44,18 +44,18 @@ class _Frame:
 
 
 def _name(value: Instruction, register: int) -> str:
-    return NAMES[WHOLE[value.form.result]][register]
+    return NAMES[value.form.kept][register]
 
 
 def _place(value: Instruction) -> str:
     """Where it is now."""
     if value.register is not None:
         return _name(value, value.register)
-    return f"{POINTS_TO[WHOLE[value.form.result]]}{value.home}"
+    return f"{POINTS_TO[value.form.kept]}{value.home}"
 
 
 def _stored(value: Instruction, register: int) -> str:
-    letter = WHOLE[value.form.result]
+    letter = value.form.kept
     return f"{_MOVES[BANKS[letter]]} {POINTS_TO[letter]}{value.home},{NAMES[letter][register]}"
 
 
@@ -99,7 +99,10 @@ class _Writer:
         return free.pop()
 
     def _copy(self, value: Instruction, register: int) -> None:
-        self.lines.append(f"{_MOVES[value.bank or '']} {_name(value, register)},{_place(value)}")
+        if value.epoch == REMADE:
+            self.lines.append(value.form.pattern.format(NAMES[value.form.result][register]))
+        else:
+            self.lines.append(f"{_MOVES[value.bank or '']} {_name(value, register)},{_place(value)}")
 
     def _register(self, value: Instruction) -> int:
         if value.register is not None:
@@ -166,18 +169,19 @@ class _Writer:
         for index, (first, now, *_) in enumerate(loop.carried):
             room[now.bank] -= 1
             if room[now.bank] < 0:
-                now.home, now.made = f"[rsp+{self.frame.room(BYTES[WHOLE[now.form.result]])}]", (0, 0, -1)
+                now.home, now.made = f"[rsp+{self.frame.room(BYTES[now.form.kept])}]", (0, 0, -1)
                 self.lines.append(_stored(now, self._register(first)))
             elif first in starts[index + 1 :]:
                 self._copy(first, carried.setdefault(now, self._vacant(now.bank)))
             else:
                 carried[now] = self._taken_over(first)
             self._have_read([first])
-        for value in loop.given:
-            room[value.bank] -= value.register is not None
-        for value in reversed(loop.given) if loop.is_innermost else ():
-            if value.register is None and room[value.bank] > 0:
-                room[value.bank] -= 1
+        room[VECTOR] = min(room[VECTOR], len(NAMES["Z"]) - 1 - loop.most_vectors)
+        for value in sorted(loop.given, key=lambda value: (bool(value.home), -loop.given[value])):
+            room[value.bank] -= 1
+            if room[value.bank] < 0 and value.home:
+                self._drop(value)
+            elif loop.is_innermost and room[value.bank] >= 0:
                 self._register(value)
         loop.head = {value: value.register for value in loop.given if value.register is not None}
         for now, register in carried.items():

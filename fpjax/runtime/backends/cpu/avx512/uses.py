@@ -1,20 +1,27 @@
 """One pass from the end of a function to its start, which notes where each value is read.
 
-On the way it drops what nothing reads, joins a product with the one sum that reads it, and lets an instruction
+On the way it drops what nothing reads, joins a product with the one sum that reads it, puts a mask on the
+instruction whose result it chooses from, and lets an instruction
 read memory itself in the place of a load.
 """
 
 from functools import lru_cache
 from typing import Any
 
-from fpjax.runtime.backends.cpu.avx512.forms import BYTES, Form, form, reading_memory
+from fpjax.runtime.backends.cpu.avx512.forms import BYTES, VECTOR, Form, form, reading_memory
 from fpjax.runtime.backends.cpu.avx512.program import Address, Begin, End, Instruction, Item, Loop, Variable
 
 _SUMS = frozenset(f"v{name}{kind}" for name in ("add", "sub") for kind in ("pd", "ps", "sd", "ss"))
+_MASKABLE = frozenset({"add", "sub", "mul", "div", "sqrt", "max", "min", "and", "xor"})
+_CHOICES = frozenset({"kandw", "vblendmpd", "vblendmps", "vmovupd"})
 
 
 def _is_only_for(value: Any, reader: Instruction) -> bool:
     return value.readers == 1 and value.epoch == reader.epoch
+
+
+def _is_product_for(value: Instruction, total: Instruction) -> bool:
+    return _is_only_for(value, total) and value.form.text == f"vmul{total.form.text[4:]}"
 
 
 def _ends_at(value: Instruction, reader: Instruction) -> bool:
@@ -31,7 +38,7 @@ def _fused(plain: Form, side: int, order: int) -> Form:
 def _join_product(total: Instruction) -> None:
     """The result takes the register of an operand, so that had better be one which is not needed again."""
     for side, product in enumerate(total.operands):
-        if _is_only_for(product, total) and product.form.text == f"vmul{total.form.text[4:]}":
+        if _is_product_for(product, total):
             other, (one, two) = total.operands[1 - side], product.operands
             if not _ends_at(one, total) and _ends_at(two, total) and not two.source:
                 one, two = two, one
@@ -43,6 +50,31 @@ def _join_product(total: Instruction) -> None:
                 order, total.operands = 213, [one, two, other]
             total.form = _fused(total.form, side, order)
             return
+
+
+@lru_cache(maxsize=512)
+def _masked(plain: Form, choice: Form) -> Form | None:
+    """The form that takes the choice's other operands first, and gives its result."""
+    mnemonic, _, operands = plain.text.partition(" ")
+    if choice.mnemonic == "kandw":
+        return form(plain.text.replace("=K", "=K{K}")) if "cmp" in mnemonic and "{" not in operands else None
+    if mnemonic[1:-2] not in _MASKABLE or mnemonic[-2:] != choice.mnemonic[-2:] or plain.result != choice.result:
+        return None
+    start = f"={plain.result}{{K}}{{z}}" if "{z}" in choice.text else f"+{plain.result}{{K}}"
+    return None if "{" in operands else form(f"{mnemonic} {start}{operands[2:]}")
+
+
+def _join_mask(choice: Instruction) -> None:
+    *given, chosen = choice.operands
+    if choice.form.mnemonic == "kandw" and not (_is_only_for(chosen, choice) and _masked(chosen.form, choice.form)):
+        chosen, *given = choice.operands
+    if not (_is_only_for(chosen, choice) and (kind := _masked(chosen.form, choice.form))):
+        return
+    if given[1:] and not _ends_at(given[1], choice):
+        return
+    if chosen.form.mnemonic in _SUMS and any(_is_product_for(each, chosen) for each in chosen.operands):
+        return
+    choice.form, choice.operands = kind, [*given[::-1], *chosen.operands]
 
 
 def _join_load(reader: Instruction, load: Instruction) -> None:
@@ -70,8 +102,12 @@ def marked(items: list[Item]) -> list[tuple[int, Item]]:
             if value.depth < len(loops):  # Each pass of those loops needs it.
                 for loop in loops[value.depth :]:
                     if value not in loop.given:
-                        loop.given[value] = None
                         value.uses.append(loop.end)
+                    loop.given[value] = loop.given.get(value, 0) + 1
+            elif loops and not value.uses and value.bank is VECTOR:
+                loop = loops[-1]
+                loop.vectors += 1
+                loop.most_vectors = max(loop.most_vectors, loop.vectors)
             value.uses.append(position)
 
     for position in range(len(items) - 1, -1, -1):
@@ -79,8 +115,12 @@ def marked(items: list[Item]) -> list[tuple[int, Item]]:
         if type(item) is Instruction:
             if _is_idle(item):
                 continue
+            if loops and item.bank is VECTOR:
+                loops[-1].vectors -= 1
             if item.form.mnemonic in _SUMS:
                 _join_product(item)
+            elif item.form.mnemonic in _CHOICES:
+                _join_mask(item)
             if item.form.in_memory >= 0:
                 load = item.operands[item.form.in_memory]
                 if load.source and _is_only_for(load, item):
