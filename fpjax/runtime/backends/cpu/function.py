@@ -3,6 +3,8 @@
 import math
 from abc import abstractmethod
 
+import numpy as np
+
 from fpjax.runtime.backends.cpu import polling
 from fpjax.runtime.backends.cpu.routines import Routines
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View, row_major
@@ -28,6 +30,9 @@ class CpuFunction(Function):
         self._starts: dict[Buffer, int] = {}
         self.write()
 
+    def on_stack(self, dtype: np.dtype, count: int) -> Buffer:
+        return Buffer(self.code.variable(dtype, count))
+
     @abstractmethod
     def in_workspace(self, start: int, size: int) -> Value:
         """The pointer to an array of so many bytes, which is padded to whole vectors."""
@@ -47,7 +52,7 @@ class CpuFunction(Function):
     def allocate(self, like: Node | View) -> Buffer:
         count = math.prod(like.shape)
         if (size := count * like.dtype.itemsize) <= REGISTER_BYTES:
-            return Buffer(self.code.variable(stored(like.dtype), count))
+            return self.on_stack(stored(like.dtype), count)
         padded = -(-size // VECTOR_BYTES) * VECTOR_BYTES
         if self.spare.get(padded):
             start = self._starts.pop(self.spare[padded].pop())

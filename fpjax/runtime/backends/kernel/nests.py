@@ -6,7 +6,7 @@ The axes that are reduced run innermost, so the totals stay in registers.
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,9 @@ TOTALS, MOST_WRITTEN = 8, 64
 """A nest keeps so many sums going together, as each alone would have to wait, unless that takes more than the
 second number of operations. One of more than `LARGE` elements keeps twice as many, if registers allow."""
 SMALL, LARGE = 2**9, 2**14
+IN_TURN = 2
+"""With enough registers, the operations on so many vectors take turns. A processor looks too few instructions
+ahead to start on the second while a long chain on the first is waiting."""
 
 
 class Place(NamedTuple):
@@ -139,8 +142,9 @@ class Nest:
         if level < len(self.loops):
             self._loop(level, points)
         else:
-            for point in points:
-                self._body(point)
+            count = IN_TURN if self.code.registers >= 4 * TOTALS else 1
+            for first in range(0, len(points), count):
+                self._body(points[first : first + count])
         for point, node in sums:
             totals = [each.value for each in point.totals[node]]
             total = reduce(partial(self.code.apply, node.detail[0], totals[0].dtype), totals)
@@ -162,24 +166,25 @@ class Nest:
         step, lanes = self.steps.get(axis, 1), self.lanes if axis == self.inner else 1
         stop = length - length % step
 
-        def advance(variable: Value | None, first: int, size: int) -> None:
+        def moved(variable: Value | None, first: int, size: int) -> list[_Point]:
             further = []
             for point, at in product(points, range(0, size, lanes)):
                 indices, (width, way) = (*point.indices, (axis, variable, first + at)), point[2:]
                 if axis == self.inner:
                     width, way = min(lanes, size - at), at // lanes * self.across
                 further.append(_Point(indices, {**point.totals}, width, way))
-            self._descend(level + 1, further)
+            return further
 
+        passes = []
         if stop == step or self._written_out(level, len(points) * stop):
-            for first in range(0, stop, step):
-                advance(None, first, step)
+            passes = [moved(None, first, step) for first in range(0, stop, step)]
         else:
             totals = {id(each): each for point in points for ways in point.totals.values() for each in ways}
             with self.code.loop(stop, step, list(totals.values())) as variable:
-                advance(variable, 0, step)
-        if stop < length:
-            advance(None, stop, length - stop)
+                self._descend(level + 1, moved(variable, 0, step))
+        passes += [moved(None, stop, length - stop)] if stop < length else []
+        for each in [[*chain(*passes)]] if level + 1 == len(self.loops) else passes:
+            self._descend(level + 1, each)
 
     def _pointers(self, place: Place, dtype: np.dtype, point: _Point, width: int) -> list[Value]:
         """One for each lane, or one in all if the elements lie side by side."""
@@ -202,33 +207,39 @@ class Nest:
         for lane, pointer in enumerate(pointers):
             self.code.store(pointer, value if len(pointers) == 1 else self.code.element(value, lane))
 
-    def _body(self, point: _Point) -> None:
+    def _body(self, points: list[_Point]) -> None:
         """Everything is read before anything is written, so a node may take the place of an operand."""
-        code, width = self.code, point.width
-        values, fetched = dict[Node, Value](), dict[View, Value]()
-
-        def operand(view: View) -> Value:
-            if found := values.get(view.node) or fetched.get(view):
-                return found
-            if place := self.sources.get(view):
-                return fetched.setdefault(view, self._fetch(place, view.dtype, point, width))
-            return literal(view.literal, view.dtype, width)
-
+        code, states = self.code, [(point, dict[Node | View, Value]()) for point in points]
         for node in self.nodes:
-            if node.kind == "reduce":
-                total = point.totals[node][point.way]
-                term = self._term(node, operand(node.operands[0]))
-                term = code.padded(node.detail[0], term, total.value.width)
-                # A sum of floats begins at +0, so that it is never −0.
-                is_first = type(total.value) is Literal and term.dtype.kind != "f" and type(term) is not Literal
-                total.value = term if is_first else code.apply(node.detail[0], term.dtype, term, total.value)
-            elif node.detail == "lookup":
-                values[node] = self._lookup(node, operand(node.operands[1]), point)
-            else:
-                values[node] = code.apply(node.detail, node.dtype, *map(operand, node.operands))
-        for node, value in values.items():
-            if node in self.targets:
-                self._store(node, value, point)
+            for point, values in states:
+                operands = [
+                    values.get(view.node) or self._operand(view, point, values)
+                    for view in node.operands[node.detail == "lookup" :]
+                ]
+                if node.kind == "reduce":
+                    self._add(node, self._term(node, operands[0]), point.totals[node][point.way])
+                elif node.detail == "lookup":
+                    values[node] = self._lookup(node, operands[0], point)
+                else:
+                    values[node] = code.apply(node.detail, node.dtype, *operands)
+        for point, values in states:
+            for node in self.targets:
+                if node.kind == "map":
+                    self._store(node, values[node], point)
+
+    def _operand(self, view: View, point: _Point, fetched: dict[Node | View, Value]) -> Value:
+        """One that the nest does not make itself."""
+        if view.node.kind == "constant" and not view.node.shape:
+            return literal(view.literal, view.dtype, point.width)
+        if not (found := fetched.get(view)):
+            found = fetched[view] = self._fetch(self.sources[view], view.dtype, point, point.width)
+        return found
+
+    def _add(self, node: Node, term: Value, total: Running) -> None:
+        """A sum of floats begins at +0, so that it is never −0. Others begin at their first term."""
+        term = self.code.padded(node.detail[0], term, total.value.width)
+        is_first = type(total.value) is Literal and term.dtype.kind != "f"
+        total.value = term if is_first else self.code.apply(node.detail[0], term.dtype, term, total.value)
 
     def _lookup(self, node: Node, distances: Value, point: _Point) -> Value:
         code, size, origin = self.code, node.dtype.itemsize, self.sources[node.operands[0]]

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, MASK, VECTOR, Unsupported, form, whole
-from fpjax.runtime.backends.cpu.avx512.program import GIVEN, REMADE, Address, Alias, Instruction, Item, Numbers
+from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, MASK, POINTS_TO, VECTOR, Unsupported, form, part, whole
+from fpjax.runtime.backends.cpu.avx512.program import REMADE, Address, Alias, Instruction, Item, Numbers
 from fpjax.runtime.backends.kernel.code import Code
 from fpjax.runtime.backends.kernel.values import Literal, Value
 
@@ -97,7 +97,7 @@ class Builder(Code):
 
     def is_fresh(self, value: Any) -> bool:
         """Whether it is a plain copy of memory that has not been written since."""
-        return type(value) is Instruction and value.source > 0 and value.epoch == self._epochs[value.depth]
+        return type(value) is Instruction and value.copied > 0 and value.epoch == self._epochs[value.depth]
 
     def in_bank(self, value: Any, bank: str) -> Instruction:
         if type(value) in KNOWN:
@@ -115,23 +115,33 @@ class Builder(Code):
         return maker(self.make(text, value.dtype, 1, made))
 
     def _constant(self, value: Any, bank: str) -> Instruction:
-        numbers = numbers_of(value)
+        numbers, spread = numbers_of(value), 0
+        data = np.packbits(numbers, bitorder="little").tobytes() if bank is MASK else numbers.tobytes()
         if bank is VECTOR:
-            if numbers.itemsize < 4:
+            if (size := numbers.itemsize) < 4:
                 raise Unsupported(f"a vector of {numbers.dtype}")
-            letter, data = whole(numbers.nbytes), numbers.tobytes()
-        elif bank is GENERAL:
-            letter, data = "R", numbers.tobytes()
-        else:
-            letter, data = "K", np.packbits(numbers, bitorder="little").tobytes()
-        data = data.ljust(max(BYTES[letter], 8), b"\0")
-        if not (found := self._known.get((data, bank))):
-            text, epoch = f"={letter}", GIVEN
-            if bank is GENERAL:
-                text, epoch = f"mov =R,{int.from_bytes(data, 'little', signed=True)}", REMADE
-            elif bank is VECTOR and not any(data):
-                text, epoch, data = "vxorps ^X,^X,^X", REMADE, bytes(BYTES["Z"])
-            found = self._known.setdefault((data, bank), Instruction(form(text), [], value.dtype, value.width, 0, epoch))
-            found.home = f"[rip+{self.constants.setdefault(data, f'.Lc{len(self.constants)}')}]"
+            if data == data[:size] * value.width:
+                data, spread = data[:size], size
+        if not (found := self._known.get((data, bank, spread))):
+            found = self._known[data, bank, spread] = self._new_constant(data, bank, spread)
         self._known[value, bank] = found
+        return found
+
+    def _new_constant(self, data: bytes, bank: str, spread: int) -> Instruction:
+        """With `spread`, it has one number of so many bytes, and serves vectors of any width."""
+        letter = whole(len(data)) if bank is VECTOR and not spread else "R"
+        data = data.ljust(BYTES[letter], b"\0")
+        home = f"[rip+{self.constants.setdefault(data, f'.Lc{len(self.constants)}')}]"
+        if bank is GENERAL:
+            text = f"mov =R,{int.from_bytes(data, 'little', signed=True)}"
+        elif bank is MASK:
+            text = f"kmovw =K,word ptr {home}"
+        elif not spread:
+            text = f"vmovups ={letter},{POINTS_TO[letter]}{home}"
+        elif any(data):
+            text = f"vbroadcasts{'d' if spread == 8 else 's'} =Z,{POINTS_TO[part(spread)]}{home}"
+        else:
+            text = "vxorps ^X,^X,^X"
+        found = Instruction(form(text), [], None, 0, 0, REMADE)
+        found.home, found.spread = home, spread
         return found

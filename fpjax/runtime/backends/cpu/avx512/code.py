@@ -8,7 +8,7 @@ from typing import Any, Self
 from fpjax.runtime.backends.cpu.avx512 import registers, uses
 from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, MASK, VECTOR, Unsupported, form, whole
 from fpjax.runtime.backends.cpu.avx512.memory import Memory, within_reach
-from fpjax.runtime.backends.cpu.avx512.program import GIVEN, Address, Begin, Carried, End, Instruction, Join, Loop, Skip
+from fpjax.runtime.backends.cpu.avx512.program import GIVEN, REMADE, Address, Begin, Carried, End, Instruction, Join, Loop, Skip
 from fpjax.runtime.backends.kernel.arrays import INDEX
 from fpjax.runtime.backends.kernel.values import Running, Value, literal
 
@@ -38,6 +38,9 @@ class Avx512Code(Memory):
         self._arguments = {name: Instruction(form("=R"), [], INDEX, 1, 0, GIVEN) for name in arguments}
         for position, pointer in enumerate(self._arguments.values()):
             pointer.home = f"[rbp+{16 + 8 * position}]"
+        self._fixed = {name: Instruction(form(f"mov =R,{name}"), [], INDEX, 1, 0, REMADE) for name in ("rsp", WORK)}
+        for name, pointer in self._fixed.items():
+            pointer.home = name
         self._open: list[_Open] = []
         self._passed = 2
         """The most words that a call passes on the stack."""
@@ -98,7 +101,7 @@ class Avx512Code(Memory):
         following = [self.in_bank(each.value, now.bank or "") for each, now in zip(carried, running, strict=True)]
         self._carry(loop, zero, own.variable, counted := self._stepped(own.variable, step))
         for (base, size), pointer in own.pointers.items():
-            first = self.make("lea =R,@", INDEX, 1, Address(base)) if isinstance(base, str) else base
+            first = self._fixed[base] if isinstance(base, str) else base
             first.readers += 1
             self._carry(loop, first, pointer, self._stepped(pointer, step * size))
         for each, *values in zip(carried, starts, running, following, strict=True):

@@ -87,8 +87,13 @@ form = lru_cache(maxsize=8192)(Form)
 
 
 @lru_cache(maxsize=1024)
-def reading_memory(plain: Form, spread_bytes: int) -> Form:
+def in_all_lanes(address: str, size: int, letter: str) -> str:
+    """An operand with a *, as one number of this size."""
+    return f"{POINTS_TO[part(size)]}{address}{{1to{BYTES[letter] // size}}}"
+
+
+@lru_cache(maxsize=1024)
+def reading_memory(plain: Form, spread: int) -> Form:
     """The form whose operand with a ? or a * is an address: of all lanes, or of one number of so many bytes."""
     letter = plain.letters[plain.in_memory]
-    given = f"@{part(spread_bytes)}{{1to{BYTES[letter] // spread_bytes}}}" if spread_bytes else f"@{letter}"
-    return form(re.sub(r"[A-Z][?*]", given, plain.text))
+    return form(re.sub(r"[A-Z][?*]", in_all_lanes("@", spread, letter) if spread else f"@{letter}", plain.text))

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from fpjax.runtime.backends.cpu import polling
 from fpjax.runtime.backends.cpu.avx512.code import WORK, Avx512Code
 from fpjax.runtime.backends.cpu.avx512.memory import within_reach
-from fpjax.runtime.backends.cpu.avx512.program import Address
+from fpjax.runtime.backends.cpu.avx512.program import Address, Room, Variable
 from fpjax.runtime.backends.cpu.function import CpuFunction
 from fpjax.runtime.backends.kernel.arrays import Block
+from fpjax.runtime.backends.kernel.emission import Buffer
 from fpjax.runtime.backends.kernel.values import Value
 
 FEATURES = "avx512f", "avx512dq", "avx512bw", "avx512vl", "bmi2"
@@ -24,10 +27,16 @@ def _numbers(data: bytes) -> str:
 
 class Avx512Function(CpuFunction):
     code: Avx512Code
-    longest_own_copy = 2048
+    longest_own_copy = 512
 
     def __init__(self, root: Block, arguments: list[str]) -> None:
         super().__init__(root, arguments, Avx512Code(arguments))
+
+    def on_stack(self, dtype: np.dtype, count: int) -> Buffer:
+        size = count * dtype.itemsize
+        kind = "variable", 1 << (size - 1).bit_length()
+        room = self.spare[kind].pop().pointer.array.room if self.spare.get(kind) else Room(kind[1])  # type: ignore[attr-defined]
+        return Buffer(Address("rsp", 0, Variable(room), size), kind)
 
     def in_workspace(self, start: int, size: int) -> Value:
         return Address(WORK, start, end=within_reach(start + size))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, Builder, alias, bank_of, general, maker, numbers_of
-from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, VECTOR, part, whole
-from fpjax.runtime.backends.cpu.avx512.program import Numbers
+from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, VECTOR, form, part, whole
+from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
 from fpjax.runtime.backends.kernel.arrays import BOOL
 from fpjax.runtime.backends.kernel.values import Literal, Value, literal
 
@@ -36,6 +36,9 @@ class Lanes(Builder):
     def padded(self, name: str, value: Value, width: int) -> Value:
         size = value.width * value.dtype.itemsize
         if name == "add" and value.width < width and size in (8, 16, 32) and bank_of(value) is VECTOR:
+            if type(value) is Instruction and value.form.mnemonic[:-1] == "vmulp" and size >= 16:
+                value.form = form(value.form.text.replace("=", "^"))
+                return alias(value, value.dtype, width)
             text = "vmovq ^X,D?" if size == 8 else f"vmovups ^{part(size)},{part(size)}?"
             return self.make(text, value.dtype, width, value)
         return super().padded(name, value, width)
@@ -76,7 +79,7 @@ class Lanes(Builder):
     def joined(self, low: Value, high: Any) -> Value:
         """One after the other. The first has a power of two of bytes, and the second no more."""
         size, width = low.width * low.dtype.itemsize, low.width + high.width
-        if size == 8 and self.is_fresh(high) and high.source == 8:
+        if size == 8 and self.is_fresh(high) and high.copied == 8:
             return self.make("vmovhps =X,X,@D", low.dtype, width, low, high.operands[0], loads=True)
         return self.make(_SIDE_BY_SIDE[size], low.dtype, width, low, high)
 
@@ -104,16 +107,20 @@ class Lanes(Builder):
 
     def _spread(self, source: Any, width: int) -> Value:
         """Its first lane in all."""
-        dtype, size = source.dtype, source.dtype.itemsize
-        if dtype == BOOL:
-            return self.make("mov eax,E; neg eax; kmovw =K,eax", BOOL, width, source)
+        dtype, size, made = source.dtype, source.dtype.itemsize, self._made[source.depth]
+        if (found := made.get(maker(source))) and found.width >= width:
+            return alias(found, dtype, width)
         start = f"vpbroadcast{'q' if size == 8 else 'd'} ={whole(width * size)}"
-        if self.is_fresh(source):
+        if dtype == BOOL:
+            found = self.make("mov eax,E; neg eax; kmovw =K,eax", BOOL, 16, source)
+        elif self.is_fresh(source):
             found = self.make(f"{start},@{part(size)}", dtype, width, source.operands[0], loads=True)
-            maker(found).source = -size
-            return found
-        own = general(dtype) if bank_of(source) is GENERAL else part(size)
-        return self.make(f"{start},{own}?", dtype, width, source)
+            maker(found).spread = size
+        else:
+            own = general(dtype) if bank_of(source) is GENERAL else part(size)
+            found = self.make(f"{start},{own}?", dtype, width, source)
+        made[maker(source)] = maker(found)
+        return alias(found, dtype, width)
 
     def moved_down(self, source: Value, by: int, width: int) -> Value:
         """So many of its lanes from this one on, which may be before the first."""

@@ -11,7 +11,7 @@ import numpy as np
 from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, maker, numbers_of
 from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, Unsupported
 from fpjax.runtime.backends.cpu.avx512.operations import Operations
-from fpjax.runtime.backends.cpu.avx512.program import Address, Instruction, Numbers, Table, Variable
+from fpjax.runtime.backends.cpu.avx512.program import Address, Instruction, Numbers, Room, Table, Variable
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
 from fpjax.runtime.backends.kernel.values import BYTE, Value
 
@@ -51,7 +51,7 @@ class Memory(Operations):
 
     def variable(self, dtype: np.dtype, width: int, count: int = 1) -> Value:
         size = dtype.itemsize * width * count
-        return Address("rsp", 0, Variable(size), size)
+        return Address("rsp", 0, Variable(Room(size)), size)
 
     def data(self, values: np.ndarray) -> Value:
         self.tables.append(Table(f".L{self.label()}", values.tobytes()))
@@ -117,13 +117,13 @@ class Memory(Operations):
         if width > 1 or dtype.kind == "f":
             return self._read(pointer, dtype, width)
         found = self.make(f"mov ={general(dtype)},@{general(dtype)}", dtype, 1, pointer, loads=True)
-        maker(found).source = dtype.itemsize
+        maker(found).copied = dtype.itemsize
         return found
 
     def _read(self, pointer: Any, dtype: np.dtype, width: int) -> Value:
         if text := _LOADS.get(size := _may_fill(pointer, width * dtype.itemsize)):
             found = self.make(text, dtype, width, pointer, loads=True)
-            maker(found).source = size
+            maker(found).copied = size
             return found
         low = 1 << width.bit_length() - 1
         high = self._read(self.further(pointer, low, dtype.itemsize), dtype, width - low)
@@ -142,7 +142,7 @@ class Memory(Operations):
 
     def _remember(self, variable: Variable, offset: int, value: Value) -> None:
         size = value.dtype.itemsize
-        contents = self._contents.setdefault(variable, [None] * (variable.size // size))
+        contents = self._contents.setdefault(variable, [None] * (variable.room.size // size))
         contents[offset // size : offset // size + value.width] = [(value, offset // size)] * value.width
 
     def store(self, pointer: Any, value: Any) -> None:

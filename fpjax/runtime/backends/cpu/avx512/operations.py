@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, is_zero, numbers_of
+from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, is_zero, maker, numbers_of
 from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, Unsupported, part, whole
 from fpjax.runtime.backends.cpu.avx512.lanes import Lanes
 from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
@@ -19,6 +19,7 @@ from fpjax.runtime.backends.kernel.folding import COMPARISONS
 from fpjax.runtime.backends.kernel.values import Literal, Value, literal
 
 _COMMUTING = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+_SIGNED = frozenset({"add", "sub", "mul", "div", "fneg", "fabs"})
 _OF_FLOATS = {"eq": 0, "lt": 1, "le": 2, "ne": 4, "ge": 13, "gt": 14}
 _OF_INTEGERS = _OF_FLOATS | {"ge": 5, "gt": 6}
 _FLAGS = {"eq": ("e", "e"), "ne": ("ne", "ne"), "lt": ("l", "b"), "le": ("le", "be"), "gt": ("g", "a"), "ge": ("ge", "ae")}  # fmt: skip
@@ -99,6 +100,14 @@ def _sign(value: Value) -> Value:
     return _bits(1 << 8 * value.dtype.itemsize - 1, value.dtype, value.width)
 
 
+def _is_negative(value: Any) -> bool:
+    return type(value) is Instruction and value.form.mnemonic in ("vxorpd", "vxorps")
+
+
+def _unsigned(negative: Any) -> Value:
+    return alias(negative.operands[0], negative.dtype, negative.width)
+
+
 def _is_negation(mask: Any) -> bool:
     return type(mask) is Instruction and mask.form.mnemonic == "knotw"
 
@@ -113,12 +122,15 @@ class Operations(Lanes):
         if name == "bitcast":
             return alias(first, dtype, first.width)
         # Only the last operand can be in memory.
-        if name in _COMMUTING and (type(first) is not Instruction or first.source):
+        if name in _COMMUTING and (type(first) is not Instruction or first.copied or first.spread):
             operands = operands[::-1] if type(first) in KNOWN or type(operands[1]) is Instruction else operands
         kind, result = first.dtype.kind, BOOL if name in COMPARISONS else dtype
         if kind == "b":
             return self._on_booleans(name, *operands)
         if kind == "f":
+            if name in _SIGNED and (_is_negative(first) or _is_negative(operands[-1])):
+                if found := self._without_sign(name, *operands):
+                    return found
             if text := _on_floats(name, first.dtype, first.width):
                 return self.make(text, result, first.width, *operands)
             return self._on_floats(name, *operands)
@@ -157,6 +169,22 @@ class Operations(Lanes):
                 return self.make("kandnw =K,K,K", BOOL, first.width, one.operands[0], other)
         return self.make(f"k{name}w =K,K,K", BOOL, first.width, first, second)
 
+    def _without_sign(self, name: str, first: Any, second: Any = None) -> Value | None:
+        """A change of sign moves on through products, until it meets a sum or another."""
+        dtype = first.dtype
+        if not second:
+            plain = _unsigned(first)
+            return plain if name == "fneg" else self.apply(name, dtype, plain)
+        if name in ("add", "sub"):
+            if _is_negative(second):
+                return self.apply("sub" if name == "add" else "add", dtype, first, _unsigned(second))
+            return self.apply("sub", dtype, second, _unsigned(first)) if name == "add" else None
+        if _is_negative(first) and first.depth >= second.depth:
+            return self.apply("fneg", dtype, self.apply(name, dtype, _unsigned(first), second))
+        if _is_negative(second) and second.depth >= first.depth:
+            return self.apply("fneg", dtype, self.apply(name, dtype, first, _unsigned(second)))
+        return None
+
     def _negated(self, mask: Any) -> Value:
         if type(mask) is Instruction and "cmp" in mask.form.mnemonic and mask.epoch == self._epochs[mask.depth]:
             start, _, test = mask.form.text.rpartition(",")
@@ -170,7 +198,11 @@ class Operations(Lanes):
             sign = 1 << 8 * dtype.itemsize - 1
             logic, bits = ("and", sign - 1) if name == "fabs" else ("xor", sign)
             text = f"v{logic}{_packed(dtype)} ={letter},{letter},{letter}*"
-            return self.make(text, dtype, width, first, _bits(bits, dtype, width))
+            readers = getattr(maker(first), "readers", None)
+            found = self.make(text, dtype, width, first, _bits(bits, dtype, width))
+            if name == "fneg" and readers is not None:  # It will mostly be passed by.
+                maker(first).readers = readers
+            return found
         if name == "sqrt":
             return self.make(f"vsqrts{_packed(dtype)[1]} =X,X,X", dtype, 1, first, first)
         if name == "copysign":

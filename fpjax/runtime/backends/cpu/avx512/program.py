@@ -20,7 +20,8 @@ class Instruction(Value):
         operands: other instructions and addresses, as its form has them.
         epoch: equal for instructions that follow each other with no loop and no store between them.
         readers: how many instructions were written with it as an operand.
-        source: if it only copies memory, how many bytes; or minus those of a number that it spreads.
+        copied: if it only copies memory, how many bytes.
+        spread: if it has one number from memory in all lanes, the bytes of that.
         reads: all values that it needs, with those in its addresses.
         uses: the positions at which it is still to be read, the next one last.
         home: where its value lies in memory, if it does.
@@ -29,8 +30,8 @@ class Instruction(Value):
     """
 
     __slots__ = (
-        "bank", "epoch", "form", "home", "made", "operands", "readers", "reads", "register", "source", "uses",
-        "wish",
+        "bank", "copied", "epoch", "form", "home", "made", "operands", "readers", "reads", "register", "spread",
+        "uses", "wish",
     )  # fmt: skip
     reads: list["Instruction"]
     made: tuple[int, int, int]
@@ -38,7 +39,7 @@ class Instruction(Value):
     def __init__(self, form: Form, operands: list[Any], dtype: Any, width: int, depth: int, epoch: int) -> None:
         self.form, self.operands, self.bank = form, operands, form.bank
         self.dtype, self.width, self.depth, self.epoch = dtype, width, depth, epoch
-        self.readers = self.source = 0
+        self.readers = self.copied = self.spread = 0
         self.uses: list[int] = []
         self.register: int | None = None
         self.home: str | None = None
@@ -64,12 +65,19 @@ class Numbers(Value):
 
 
 @dataclass(eq=False, slots=True)
+class Room:
+    """Bytes on the stack. They get a place only once an instruction needs them."""
+
+    size: int
+    place: int | None = None
+
+
+@dataclass(eq=False, slots=True)
 class Variable:
     """An array on the stack. If all that reads it takes the values from registers, it is never stored."""
 
-    size: int
+    room: Room
     is_read: bool = False
-    place: int | None = None
 
 
 @dataclass(eq=False, slots=True)

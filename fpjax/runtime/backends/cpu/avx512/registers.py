@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-from fpjax.runtime.backends.cpu.avx512.forms import BANKS, BYTES, GENERAL, MASK, NAMES, POINTS_TO, VECTOR
+from fpjax.runtime.backends.cpu.avx512.forms import BANKS, BYTES, GENERAL, MASK, NAMES, POINTS_TO, VECTOR, in_all_lanes
 from fpjax.runtime.backends.cpu.avx512.program import REMADE, Address, Begin, End, Instruction, Item, Loop, Skip, Table
 
 _MOVES = {VECTOR: "vmovups", GENERAL: "mov", MASK: "kmovw"}
@@ -135,8 +135,9 @@ class _Writer:
         if isinstance(array, Table):
             text += f"+{array.name}"
         elif array:
-            array.place = self.frame.room(array.size) if array.place is None else array.place
-            offset += array.place
+            room = array.room
+            room.place = self.frame.room(room.size) if room.place is None else room.place
+            offset += room.place
         return f"[{text}{offset:+}]"
 
     def instruction(self, item: Instruction) -> None:
@@ -147,8 +148,10 @@ class _Writer:
                 names.append(self._address(value))
             elif value.register is not None:
                 names.append(NAMES[letter][value.register])
-            elif position == kind.in_memory:
+            elif position == kind.in_memory and (not value.spread or value.spread == BYTES[letter]):
                 names.append(POINTS_TO[letter] + value.home)
+            elif position == kind.in_memory and kind.spreads:
+                names.append(in_all_lanes(value.home, value.spread, letter))
             else:
                 names.append("" if position == kind.tied else NAMES[letter][self._register(value)])
         if kind.tied >= 0:

@@ -40,11 +40,11 @@ def _join_product(total: Instruction) -> None:
     for side, product in enumerate(total.operands):
         if _is_product_for(product, total):
             other, (one, two) = total.operands[1 - side], product.operands
-            if not _ends_at(one, total) and _ends_at(two, total) and not two.source:
+            if not _ends_at(one, total) and _ends_at(two, total) and not (two.copied or two.spread):
                 one, two = two, one
             if _ends_at(other, total) or not _ends_at(one, total) or other.wish or total.wish:
                 order, total.operands = 231, [other, one, two]
-            elif two.source or two.home:
+            elif two.copied or two.spread or two.home:
                 order, total.operands = 132, [one, other, two]
             else:
                 order, total.operands = 213, [one, two, other]
@@ -53,22 +53,23 @@ def _join_product(total: Instruction) -> None:
 
 
 @lru_cache(maxsize=512)
-def _masked(plain: Form, choice: Form) -> Form | None:
+def _masked(plain: Form, choice: Form, is_scalar: bool = False) -> Form | None:
     """The form that takes the choice's other operands first, and gives its result."""
     mnemonic, _, operands = plain.text.partition(" ")
     if choice.mnemonic == "kandw":
         return form(plain.text.replace("=K", "=K{K}")) if "cmp" in mnemonic and "{" not in operands else None
-    if mnemonic[1:-2] not in _MASKABLE or mnemonic[-2:] != choice.mnemonic[-2:] or plain.result != choice.result:
+    kinds = choice.mnemonic[-2:], f"s{choice.mnemonic[-1]}" * is_scalar
+    if mnemonic[1:-2] not in _MASKABLE or mnemonic[-2:] not in kinds or plain.result != choice.result:
         return None
     start = f"={plain.result}{{K}}{{z}}" if "{z}" in choice.text else f"+{plain.result}{{K}}"
-    return None if "{" in operands else form(f"{mnemonic} {start}{operands[2:]}")
+    return None if "{" in operands or "^" in operands else form(f"{mnemonic} {start}{operands[2:]}")
 
 
 def _join_mask(choice: Instruction) -> None:
     *given, chosen = choice.operands
     if choice.form.mnemonic == "kandw" and not (_is_only_for(chosen, choice) and _masked(chosen.form, choice.form)):
         chosen, *given = choice.operands
-    if not (_is_only_for(chosen, choice) and (kind := _masked(chosen.form, choice.form))):
+    if not (_is_only_for(chosen, choice) and (kind := _masked(chosen.form, choice.form, choice.width == 1))):
         return
     if given[1:] and not _ends_at(given[1], choice):
         return
@@ -80,8 +81,8 @@ def _join_mask(choice: Instruction) -> None:
 def _join_load(reader: Instruction, load: Instruction) -> None:
     """It must read no byte that the load does not."""
     kind = reader.form
-    if load.source >= BYTES[kind.letters[kind.in_memory]] or (load.source < 0 and kind.spreads):
-        reader.form = reading_memory(kind, max(-load.source, 0))
+    if load.copied >= BYTES[kind.letters[kind.in_memory]] or (load.spread and kind.spreads):
+        reader.form = reading_memory(kind, load.spread)
         reader.operands[kind.in_memory] = load.operands[0]
 
 
@@ -123,7 +124,7 @@ def marked(items: list[Item]) -> list[tuple[int, Item]]:
                 _join_mask(item)
             if item.form.in_memory >= 0:
                 load = item.operands[item.form.in_memory]
-                if load.source and _is_only_for(load, item):
+                if (load.copied or load.spread) and _is_only_for(load, item):
                     _join_load(item, load)
             item.reads = item.operands
             if None in item.form.banks:
