@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import sys
 import time
 from importlib import metadata
@@ -22,15 +23,17 @@ _CLOCK_SKEW = 600
 """Seconds by which a file server's clock may be ahead. A later date says nothing of a change."""
 
 
-def _sources() -> list[Path]:
+def _sources() -> list[str]:
     return sorted(
-        Path(top, name) for top, _, names in os.walk(_PACKAGE) for name in names if name[-3:] == ".py"
+        os.path.join(top, name) for top, _, names in os.walk(_PACKAGE) for name in names if name[-3:] == ".py"
     )
 
 
 def _version(library: str) -> str | None:
+    """Its line of the metadata, as parsing all of that would show in a first call."""
     try:
-        return metadata.version(library)
+        found = re.search("^Version:.*", metadata.distribution(library).read_text("METADATA") or "", re.MULTILINE)
+        return found[0] if found else metadata.version(library)
     except metadata.PackageNotFoundError:
         return None
 
@@ -51,13 +54,12 @@ def versions() -> dict[str, object]:
 
 
 @functools.cache
-def _read() -> tuple[bytes, list[Path]] | None:
+def _read() -> tuple[bytes, list[str]] | None:
     try:
         found, sources = hashlib.sha256(repr(versions()).encode()), _sources()
         for path in sources:
-            found.update(
-                path.relative_to(_PACKAGE).as_posix().encode() + hashlib.sha256(path.read_bytes()).digest()
-            )
+            with open(path, "rb", buffering=0) as file:
+                found.update(path.removeprefix(str(_PACKAGE)).encode() + hashlib.sha256(file.read()).digest())
     except Exception:  # An llvmlite that does not load, or files that cannot be read.
         return None
     return (found.digest(), sources) if sources else None

@@ -91,15 +91,20 @@ def _module(root: Block, inputs: int, outputs: int) -> tuple[str, int]:
 
 
 @cache
-def _compiler() -> tuple[Any, Any]:
-    """The description of this processor, and the engine that keeps all our code in memory."""
+def _machine(effort: int) -> Any:
+    """The description of this processor."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     llvm.initialize_native_asmparser()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     features = llvm.get_host_cpu_features().flatten()
-    machine = target.create_target_machine(llvm.get_host_cpu_name(), features, opt=1, jit=True)
-    return machine, llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    return target.create_target_machine(llvm.get_host_cpu_name(), features, opt=effort, jit=True)
+
+
+@cache
+def _engine() -> Any:
+    """It keeps all our code in memory."""
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
 
 
 @contextmanager
@@ -114,10 +119,14 @@ def _skipping(names: Sequence[str]) -> Iterator[None]:
             llvm.set_option("fpjax", f"-disable-{name}=false")
 
 
-def _object_code(text: str, machine: Any) -> bytes:
+def _object_code(text: str) -> bytes:
     """The loops are already fused, hoisted and vectorised, so few of LLVM's passes would add anything."""
+    is_assembly = text.startswith("module asm")
+    machine = _machine(0 if is_assembly else 1)
     with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        if is_assembly:
+            return machine.emit_object(module)
         passes = llvm.create_new_module_pass_manager()
         passes.add_verifier()
         passes.add_sroa_pass()
@@ -137,9 +146,9 @@ def _link(symbol: str) -> bool:
 
 
 def _install(name: str, code: bytes) -> None:
+    engine = _engine()
     if missing := sorted(each for each in symbols.undefined(code) if not _link(each)):
         raise LookupError(f"this system's libraries have no {', '.join(missing)}")
-    engine = _compiler()[1]
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     handler = ctypes.c_void_p(engine.get_function_address(name))
@@ -152,7 +161,6 @@ def restore(name: str) -> bool:
     """Whether XLA can now call the kernel of this name, which this process or an earlier one compiled."""
     with _lock:
         if name not in direct_entries and (code := disk_cache.read(name)):
-            _compiler()
             _install(name, code)
         return name in direct_entries
 
@@ -166,9 +174,7 @@ def register(root: Block, inputs: int, outputs: int) -> tuple[str, int]:
     name = f"fpjax_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
     with _lock:
         if not restore(name):
-            code = interrupts.apart(
-                partial(_object_code, text.replace("@handler", f"@{name}"), _compiler()[0])
-            )
+            code = interrupts.apart(partial(_object_code, text.replace("@handler", f"@{name}")))
             _install(name, code)
             disk_cache.write(name, code)
     return name, workspace
