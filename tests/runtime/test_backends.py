@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import fpjax as fp
 from fpjax.apps import aoi, beamforming, energy, radar, secrecy, sum_rate
 from fpjax.runtime.backends.cpu import Kernel, health, machine, symbols
-from fpjax.runtime.backends.kernel import arithmetic, instructions
+from fpjax.runtime.backends.kernel import arithmetic
 
 RNG = np.random.default_rng(0)
 GAIN = RNG.exponential(size=(3, 3, 3))
@@ -139,9 +139,9 @@ def test_an_exported_program_holds_no_machine_code():
 
 
 def lose_a_function(monkeypatch):
-    call = instructions.Code.call
+    module = machine._module
     monkeypatch.setattr(
-        instructions.Code, "call", lambda code, name, *rest: call(code, name.replace("asinh", "lost"), *rest)
+        machine, "_module", lambda *given: ((found := module(*given))[0].replace("asinh", "lost"), found[1])
     )
 
 
