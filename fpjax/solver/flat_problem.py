@@ -322,8 +322,7 @@ class FlatProblem:
     def _natural_unit(self, x: Array) -> Array:
         """For each block of x that no set bounds: its size, or the distance over which the merit changes."""
         dual, _ = self.dual_at(x, self.first_multipliers(), 1.0)
-        at, linear = jax.linearize(lambda point: self.evaluate(point, dual), x)
-        units, start = [], 0
+        at, units, start = self.evaluate(x, dual), [], 0
         for region, part in zip(self.region.regions, cut(x, self.region.sizes), strict=True):
             unit = jnp.abs(part).max()
             if not region.sized:
@@ -331,7 +330,8 @@ class FlatProblem:
                 gradient = jnp.where(inside, at.gradient, 0)
                 slope = jnp.abs(gradient).max()
                 along = gradient / slope
-                curvature = jnp.abs(along @ linear(along).gradient) / (along @ along)
+                change = jax.jvp(lambda point: self.evaluate(point, dual).gradient, (x,), (along,))[1]
+                curvature = jnp.abs(along @ change) / (along @ along)
                 reach = jnp.fmin(at.scale / slope, jnp.sqrt(at.scale / curvature))
                 reach = jnp.where(at.scale > 0, reach, slope / curvature)
                 unit = extent(part, jnp.where(jnp.isfinite(reach), reach, 0))

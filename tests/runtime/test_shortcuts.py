@@ -16,19 +16,20 @@ pytestmark = pytest.mark.skipif(not shortcuts.IS_KNOWN, reason="no shortcut is t
 
 MATRIX = np.array([[1.5, -2.0], [0.0, np.nan]])
 ARRAYS = [MATRIX, MATRIX[0], MATRIX[:1], MATRIX[0, :0], MATRIX[0, 0], MATRIX[0].astype("f4"), MATRIX[0] * 1j,
-          np.int32([3, -1]), MATRIX[0] > 0, 2.5]  # fmt: skip
-"""They are traced, the last as a weak type."""
-FIXED = [2, -0.0, 1e30, True, 1j, 2**40, np.float32(3), np.array([4.0, 5.0])]
+          np.int32([3, -1]), MATRIX[0] > 0, 2.5, 3, np.uint32([5, 0]), MATRIX[:, :1]]  # fmt: skip
+"""They are traced, Python's numbers as weak types."""
+FIXED = [2, -3, 0.1, -0.0, 1e30, True, 1j, 2**40, np.float32(3), np.array([4.0, 5.0])]
 UNARY = [
     jnp.abs, jnp.negative, jnp.sqrt, jnp.exp, jnp.log, jnp.log1p, jnp.real, jnp.conj, jnp.isfinite, jnp.isnan,
     jnp.invert, jnp.ravel, jnp.sum, jnp.max, jnp.min, jnp.any, jnp.all, partial(jnp.sum, axis=-1),
     partial(jnp.max, axis=0, keepdims=True), partial(jnp.min, initial=0), partial(jnp.sum, dtype="c8"),
-    partial(jnp.clip, min=0, max=1),
+    partial(jnp.clip, min=0, max=1), jnp.sign, jnp.expm1, partial(jnp.sum, axis=(1, 0), keepdims=True, initial=2),
+    partial(jnp.max, axis=(0, 0)), partial(jnp.any, axis=-1, keepdims=True), partial(jnp.max, initial=0.5),
 ]  # fmt: skip
 BINARY = {
     name: getattr(jnp, name)
-    for name in ("add", "multiply", "divide", "minimum", "fmax", "less", "not_equal", "bitwise_and", "matmul")
-} | {"where": partial(jnp.where, np.array([True, False])), "either": partial(jnp.where, np.True_)}
+    for name in ("add", "multiply", "divide", "minimum", "fmax", "less", "not_equal", "bitwise_and", "bitwise_xor", "right_shift", "matmul")
+} | {"where": partial(jnp.where, np.array([True, False])), "either": partial(jnp.where, np.True_), "rows": partial(jnp.where, np.array([[True], [False]]))}
 
 
 def outcomes(calls):
@@ -64,7 +65,7 @@ def test_functions_of_one_array():
 @pytest.mark.parametrize("name", BINARY)
 def test_functions_of_two(name):
     traced, fixed = range(len(ARRAYS)), range(len(ARRAYS), len(ARRAYS) + len(FIXED))
-    pairs = [*itertools.product((0, 1), traced), *itertools.product((5, 7, 8, 9), fixed), (11, 1), (9, 9)]
+    pairs = [*itertools.product((0, 2, 8, 9), traced), *itertools.product((5, 7, 8, 9, 11, 13, 15), fixed)]
     assert_as_in_jax([(BINARY[name], pair) for pair in pairs])
 
 

@@ -1,7 +1,7 @@
 """A quicker way for the solver's commonest calls of `jax.numpy` into a trace.
 
 Each of those functions is under a `jit` of its own, which is traced, differentiated and mapped anew for every
-combination of shapes. The solver makes thousands of such calls, and most need no promotion of type or rank.
+combination of shapes. The solver makes thousands of such calls, and most need no promotion of rank.
 While a thread traces the solver, a call of that plain kind becomes at once the step that it stands for. Every
 other call, and every other thread, takes JAX's own way.
 """
@@ -19,13 +19,13 @@ import numpy as np
 from jax import lax
 from jax._src import config, core, dtypes, pjit, source_info_util
 from jax._src.interpreters.partial_eval import DynamicJaxprTrace, DynamicJaxprTracer
+from jax._src.lax.lax import _convert_element_type as _convert
 
 IS_KNOWN = jax.__version_info__ < (0, 13) and {"_infer_params", "_run_python_pjit"} <= vars(pjit).keys()
 """Whether the shortcuts were written for this JAX. With a later one, none is taken."""
 LARGEST_EXACT = 2**7
-"""Python's integers below this size have the same value in every type."""
-_FITS = {bool: "bifc", int: "ifc", float: "fc", complex: "c"}
-"""For each of Python's numbers, the kinds of array whose type it takes on."""
+"""Python's integers from zero to below this size have the same value in every type."""
+_NUMBERS = frozenset({bool, int, float, complex})
 
 _learnt: ContextVar[dict[Any, Any] | None] = ContextVar("learnt", default=None)
 
@@ -53,7 +53,11 @@ class _Writer:
         """A function of `lax`. Once it has been recorded as one step, later such steps are copies."""
         if not self.records:
             return function(*operands, *settings)
-        operands = [self.trace.to_jaxpr_tracer(each, self.source) for each in operands]
+        trace = self.trace
+        operands = [
+            each if type(each) is DynamicJaxprTracer and each._trace is trace else trace.to_jaxpr_tracer(each, self.source)
+            for each in operands
+        ]
         key = function, settings, *[each.aval for each in operands]
         if known := self.learnt.get(key):
             return self.trace.emit_eqn(operands, *known, core.no_effects, self.source)[0]
@@ -63,85 +67,103 @@ class _Writer:
             self.learnt[key] = [result.aval], made.primitive, made.params
         return result
 
-    def _array(self, given: Any) -> tuple[Any, Any]:
-        if isinstance(given, np.generic | np.ndarray):
-            aval = core.typeof(given := dtypes.canonicalize_value(given))
-        elif isinstance(given, core.Tracer):
+    def one(self, given: Any, kinds: str) -> tuple[Any, Any]:
+        """An operand of one of these kinds, and its type."""
+        if isinstance(given, core.Tracer):
             aval = given.aval
+        elif type(given) in _NUMBERS or isinstance(given, np.generic | np.ndarray):
+            if type(given) is int and not abs(given) < LARGEST_EXACT:
+                raise _NotPlain
+            aval = core.typeof(given := dtypes.canonicalize_value(given))
         else:
             raise _NotPlain
         if (plain := self.learnt.get(aval)) is None:
             plain = self.learnt[aval] = _is_plain(aval)
-        if not plain:
+        if not (plain and aval.dtype.kind in kinds):
             raise _NotPlain
         return given, aval
 
-    def _number(self, given: Any, like: Any) -> tuple[Any, Any]:
-        dtype, is_large = like.dtype, type(given) is int and abs(given) >= LARGEST_EXACT
-        if like.weak_type or is_large or dtype.kind not in _FITS[type(given)]:
+    def number(self, given: Any, dtype: np.dtype) -> Any:
+        """One of Python's, in a type that it promotes to."""
+        if type(given) is int and not -LARGEST_EXACT * (dtype.kind != "u") <= given < LARGEST_EXACT:
             raise _NotPlain
         key = given, dtype, math.copysign(1, given.real), math.copysign(1, given.imag)
         if key not in self.learnt:
             with np.errstate(over="ignore"):
-                self.learnt[key] = self._array(np.asarray(given, dtype))
+                self.learnt[key] = dtypes.canonicalize_value(np.asarray(given, dtype))
         return self.learnt[key]
 
-    def one(self, given: Any, kinds: str) -> tuple[Any, Any]:
-        """An operand of one of these kinds, and its type."""
-        array, aval = self._array(given)
-        if aval.dtype.kind not in kinds:
+    def two(self, x: Any, y: Any, kinds: str) -> list[tuple[Any, tuple[int, ...]]]:
+        """Two operands in the type that both promote to, which is of one of these kinds; and their shapes."""
+        types = [type(each) if type(each) in _NUMBERS else self.one(each, "biufc")[1] for each in (x, y)]
+        if not (common := self.learnt.get(key := (*types,))):
+            dtype, weak = dtypes.lattice_result_type(x, y)
+            common = self.learnt[key] = dtypes.canonicalize_dtype(dtype), weak
+        (dtype, weak), found = common, []
+        if dtype.kind not in kinds:
             raise _NotPlain
-        return array, aval
-
-    def two(self, x: Any, y: Any, kinds: str) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
-        """The same for two with one dtype, of which one may be a number."""
-        if type(x) in _FITS:
-            second = self.one(y, kinds)
-            return self._number(x, second[1]), second
-        first = self.one(x, kinds)
-        second = self._number(y, first[1]) if type(y) in _FITS else self._array(y)
-        if first[1].dtype != second[1].dtype:
-            raise _NotPlain
-        return first, second
+        for given, aval in zip((x, y), types, strict=True):
+            if type(given) in _NUMBERS and not weak:
+                found.append((self.number(given, dtype), ()))
+                continue
+            if not isinstance(given, core.Tracer):
+                given, aval = self.one(given, "biufc")
+            found.append((given if aval.dtype == dtype else self.step(_convert, [given], dtype, weak), aval.shape))
+        return found
 
 
 def _unary(function: Callable[..., Any], kinds: str, writer: _Writer, x: Any) -> Any:
     return writer.step(function, [writer.one(x, kinds)[0]])
 
 
-def _broadcasts(one: Sequence[int], other: Sequence[int]) -> bool:
-    """Whether `lax` takes these shapes as they are."""
-    if one == other or not (one and other):
-        return True
-    return len(one) == len(other) and all(a == b or 1 in (a, b) for a, b in zip(one, other, strict=True))
+def _common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """Of scalars, and arrays of one rank."""
+    first, *others = set(shapes) - {()} or {()}
+    for other in others:
+        if len(other) != len(first) or any(a != b and 1 not in (a, b) for a, b in zip(first, other, strict=True)):
+            raise _NotPlain
+        first = tuple(map(max, first, other))
+    return first
 
 
 def _binary(function: Callable[..., Any], kinds: str, writer: _Writer, x: Any, y: Any) -> Any:
     (x, left), (y, right) = writer.two(x, y, kinds)
-    if not _broadcasts(left.shape, right.shape):
-        raise _NotPlain
+    if left != right:
+        _common_shape(left, right)
     return writer.step(function, [x, y])
 
 
 def _where(writer: _Writer, condition: Any, x: Any, y: Any) -> Any:
-    (which, mask), cases = writer.one(condition, "b"), writer.two(y, x, "bifc")
-    shape, *others = {aval.shape for aval in (mask, cases[0][1], cases[1][1])} - {()} or {()}
-    if others:
-        raise _NotPlain
-    spread = [c if t.shape == shape else writer.step(lax.broadcast_in_dim, [c], shape, ()) for c, t in cases]
-    return writer.step(lax.select_n, [which, *spread])
+    (which, mask), cases = writer.one(condition, "b"), writer.two(y, x, "biufc")
+    shape = _common_shape(mask.shape, cases[0][1], cases[1][1])
+    spread = [
+        each if own == shape else writer.step(lax.broadcast_in_dim, [each], shape, tuple(range(len(own))))
+        for each, own in [(which, mask.shape or shape), *cases]
+    ]
+    return writer.step(lax.select_n, spread)
 
 
 def _reduction(
-    function: Callable[..., Any], kinds: str, writer: _Writer, x: Any, axis: Any = None, **options: Any
+    functions: Any, kinds: str, writer: _Writer, x: Any, axis: Any = None, keepdims: Any = False, **options: Any
 ) -> Any:
-    x, aval = writer.one(x, kinds)
+    """`functions` are the reduction, and the same for two operands."""
+    (x, aval), initial = writer.one(x, kinds), options.pop("initial", None)
     options.pop("promote_integers", None)
-    if aval.weak_type or any(each is not None and each is not False for each in options.values()):
+    axes = range(aval.ndim) if axis is None else axis if type(axis) is tuple else (axis,)
+    if aval.weak_type or any(each is not None for each in options.values()) or type(keepdims) is not bool:
         raise _NotPlain
-    if axis is not None and not (type(axis) is int and -aval.ndim <= axis < aval.ndim):
+    if not all(type(each) is int and -aval.ndim <= each < aval.ndim for each in axes):
         raise _NotPlain
-    return writer.step(function, [x], tuple(range(aval.ndim)) if axis is None else (axis % aval.ndim,))
+    axes = tuple(each % aval.ndim for each in axes)
+    if len(set(axes)) < len(axes) or not (initial is None or (type(initial) in (int, float) and aval.dtype.kind == "f")):
+        raise _NotPlain
+    found = writer.step(functions[0], [x], axes)
+    if initial is not None:
+        found = writer.step(functions[1], [writer.number(initial, aval.dtype), found])
+    if not keepdims:
+        return found
+    shape = tuple(1 if place in axes else size for place, size in enumerate(aval.shape))
+    return writer.step(lax.broadcast_in_dim, [found], shape, tuple(sorted({*range(aval.ndim)} - {*axes})))
 
 
 def _dot(x: Any, y: Any, _precision: Any) -> Any:
@@ -150,27 +172,30 @@ def _dot(x: Any, y: Any, _precision: Any) -> Any:
 
 
 def _matmul(writer: _Writer, x: Any, y: Any) -> Any:
-    (x, left), (y, right) = writer.two(x, y, "fc")
-    if any(each.weak_type or each.ndim not in (1, 2) for each in (left, right)) or x.shape[-1] != y.shape[0]:
+    (x, left), (y, right) = writer.one(x, "fc"), writer.one(y, "fc")
+    if any(each.weak_type or each.ndim not in (1, 2) for each in (left, right)):
+        raise _NotPlain
+    if left.dtype != right.dtype or x.shape[-1] != y.shape[0]:
         raise _NotPlain
     return writer.step(_dot, [x, y], config.default_matmul_precision.value)
 
 
 _OF_LAX: list[tuple[Any, str, dict[str, Any]]] = [
-    (_unary, "ifc", {"abs": lax.abs, "absolute": lax.abs, "negative": lax.neg}),
-    (_unary, "fc", {"sqrt": lax.sqrt, "exp": lax.exp, "log": lax.log, "log1p": lax.log1p}),
+    (_unary, "ifc", {"abs": lax.abs, "absolute": lax.abs, "negative": lax.neg, "sign": lax.sign}),
+    (_unary, "fc", {"sqrt": lax.sqrt, "exp": lax.exp, "log": lax.log, "log1p": lax.log1p, "expm1": lax.expm1}),
     (_unary, "c", {"real": lax.real, "imag": lax.imag, "conjugate": lax.conj}),
     (_unary, "f", {"isfinite": lax.is_finite}),
     (_unary, "bi", {"invert": lax.bitwise_not}),
-    (_binary, "ifc", {"add": lax.add, "subtract": lax.sub, "multiply": lax.mul}),
+    (_binary, "iufc", {"add": lax.add, "subtract": lax.sub, "multiply": lax.mul}),
     (_binary, "fc", {"true_divide": lax.div}),
     (_binary, "if", {"maximum": lax.max, "minimum": lax.min, "greater": lax.gt, "less": lax.lt}),
     (_binary, "if", {"greater_equal": lax.ge, "less_equal": lax.le}),
-    (_binary, "bif", {"equal": lax.eq, "not_equal": lax.ne}),
-    (_binary, "bi", {"bitwise_and": lax.bitwise_and, "bitwise_or": lax.bitwise_or}),
-    (_reduction, "fc", {"_reduce_sum": lax.reduce_sum}),
-    (_reduction, "if", {"_reduce_max": lax.reduce_max, "_reduce_min": lax.reduce_min}),
-    (_reduction, "b", {"_reduce_any": lax.reduce_or, "_reduce_all": lax.reduce_and}),
+    (_binary, "bifc", {"equal": lax.eq, "not_equal": lax.ne}),
+    (_binary, "biu", {"bitwise_and": lax.bitwise_and, "bitwise_or": lax.bitwise_or, "bitwise_xor": lax.bitwise_xor}),
+    (_binary, "i", {"right_shift": lax.shift_right_arithmetic}),
+    (_reduction, "fc", {"_reduce_sum": (lax.reduce_sum, lax.add)}),
+    (_reduction, "if", {"_reduce_max": (lax.reduce_max, lax.max), "_reduce_min": (lax.reduce_min, lax.min)}),
+    (_reduction, "b", {"_reduce_any": (lax.reduce_or,), "_reduce_all": (lax.reduce_and,)}),
 ]
 """A rule, the kinds of dtype for which it holds, and the function of `lax` that each name then stands for."""
 RULES: dict[str, Callable[..., Any]] = {
@@ -238,13 +263,16 @@ def taken() -> Iterator[None]:
     if not IS_KNOWN or (thread := threading.get_ident()) in _threads:
         yield
         return
-    token = _learnt.set({})
+    # Each step would otherwise keep a copy of the whole Python stack, for messages that name the solver's lines.
+    token, origin = _learnt.set({}), source_info_util.user_context(source_info_util.current().traceback)
+    origin.__enter__()
     try:
         with _lock:
             _threads.add(thread)
             pjit._infer_params, pjit._run_python_pjit = _infer, _run  # type: ignore[assignment]
         yield
     finally:
+        origin.__exit__(None, None, None)
         _learnt.reset(token)
         with _lock:
             _threads.discard(thread)

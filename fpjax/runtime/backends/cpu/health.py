@@ -11,12 +11,14 @@ from jax import lax
 
 from fpjax.runtime.backends.cpu.calling import Unusable, call_compiled
 from fpjax.runtime.ir import graph
+from fpjax.runtime.ir.tracing import unhindered
 
 _lock = threading.RLock()
 _faults: list[str | None] = []
 """Empty before the trial; then the last entry holds."""
 
 
+@unhindered
 def _trial() -> None:
     """Call a small kernel that has several buffers, a loop, vector arithmetic and a call to the C library."""
     angles, weights = np.linspace(0.5, 3, 19, dtype=np.float32), np.arange(19, dtype=np.float32)
