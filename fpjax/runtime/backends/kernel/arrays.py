@@ -21,6 +21,8 @@ from fpjax.runtime.backends.kernel.folding import COMPARISONS, neutral
 BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 LARGEST_FOLDED = 2**11
 """Indices and masks of up to so many elements are worked out while compiling."""
+_PLAIN = {()}, {(1,)}, {(0,), (1,)}
+"""The strides of most operands, which need no layout: scalars, or vectors in order of which some are one number."""
 _orders = itertools.count()
 _open: ContextVar[tuple["Block", ...]] = ContextVar("open", default=())
 _in_given_order: ContextVar[bool] = ContextVar("in_given_order", default=False)
@@ -133,7 +135,8 @@ class View:
     @property
     def is_whole(self) -> bool:
         """Whether it is all of its node, in order."""
-        return self.strides == _row_major(self.shape) and math.prod(self.shape) == math.prod(self.node.shape)
+        shape, own = self.shape, self.node.shape
+        return self.strides == _row_major(shape) and (shape == own or math.prod(shape) == math.prod(own))
 
     @property
     def depth(self) -> int:
@@ -235,10 +238,13 @@ def in_given_order() -> Iterator[None]:
 
 def made(kind: str, dtype: np.dtype, shape: tuple[int, ...], operands: tuple[View, ...], detail: Any) -> Node:
     """Such a node, in the outermost block that it may lie in, unless there is one already."""
-    # Plain tuples hash and compare without a call of Python's.
-    views = [(view.node, view.shape, view.strides, view.offset, view.shift) for view in operands]
-    blocks, key = _open.get(), (kind, dtype, shape, detail, *views)
-    depth = max([view.depth for view in operands])
+    # A plain tuple hashes and compares without a call of Python's.
+    blocks, parts, depth = _open.get(), [kind, dtype, shape, detail], 0
+    for view in operands:
+        parts += view.node, view.shape, view.strides, view.offset, view.shift
+        own = view.depth if view.shift else view.node.block.depth
+        depth = own if own > depth else depth
+    key = tuple(parts)
     for block in blocks[depth:]:
         if found := block.made.get(key):
             return found
@@ -253,7 +259,14 @@ def constant(values: Any, dtype: Any) -> View:
     root, dtype = _open.get()[0], np.dtype(dtype)
     if values is None:
         return Node("constant", dtype, (), root).whole
-    values = np.asarray(values).astype(dtype)
+    if known := root.made.get(given := (id(values), dtype)):
+        return known[0]
+    root.made[given] = _constant(root, np.asarray(values).astype(dtype)), values  # It keeps its identity.
+    return root.made[given][0]
+
+
+def _constant(root: Block, values: np.ndarray) -> View:
+    dtype = values.dtype
     if not values.shape and (node := root.made.get((dtype, (), values.tobytes()))):
         return View(node, (), ())
     shape, data = values.shape, values.tobytes()
@@ -269,11 +282,9 @@ def iota(shape: Sequence[int], axis: int, dtype: Any = INDEX, step: int = 1) -> 
     return constant(step * np.arange(shape[axis]), dtype).spread(shape, [axis])
 
 
-def _simplified(name: str, views: list[View], dtype: np.dtype) -> View | None:
+def _simplified(name: str, views: Sequence[View], dtype: np.dtype) -> View | None:
     if name == "select" and views[1].node is views[2].node and views[1] == views[2]:
         return views[1]
-    if "constant" not in [view.node.kind for view in views]:
-        return None
     numbers = [view.literal for view in views]
     if (number := folding.of_numbers(name, numbers)) is not None:
         return constant(number, dtype).spread(views[0].shape)
@@ -281,25 +292,30 @@ def _simplified(name: str, views: list[View], dtype: np.dtype) -> View | None:
     return None if position is None else views[position]
 
 
-def _need_no_layout(views: list[View]) -> bool:
-    """Whether they are scalars, or vectors in order of which some may be one number. Most operands are."""
-    strides = {view.strides for view in views}
-    return strides == {()} or strides - {(0,)} == {(1,)}
+def _of_one_shape(operands: Sequence[Any]) -> tuple[View, ...]:
+    given = [each for each in operands if type(each) is View]
+    shape, own = given[0].shape, given[-1].node.dtype
+    for view in given[1:]:
+        if (len(view.shape), view.size) > (len(shape), math.prod(shape)):
+            shape = view.shape
+    return tuple([(each if type(each) is View else constant(each, own)).spread(shape) for each in operands])
 
 
 def apply(name: str, *operands: Any, dtype: Any = None) -> View:
     """An operation of `code.Code`, element by element. Numbers take the type of the other operands."""
-    given = [each for each in operands if isinstance(each, View)]
-    shape, own = given[0].shape, given[-1].node.dtype
-    if len(given) == len(operands) and len({view.shape for view in given}) == 1:
-        views = given
-    else:
-        shape = max((view.shape for view in given), key=lambda each: (len(each), math.prod(each)))
-        views = [(each if isinstance(each, View) else constant(each, own)).spread(shape) for each in operands]
-    dtype = BOOL if name in COMPARISONS else own if dtype is None else np.dtype(dtype)
-    if simple := _simplified(name, views, dtype):
+    views: Sequence[View] = operands
+    for each in operands:
+        if type(each) is not View or each.shape != operands[0].shape:
+            views = _of_one_shape(operands)
+            break
+    shape, layouts, may_simplify = views[0].shape, set(), name == "select"
+    dtype = BOOL if name in COMPARISONS else views[-1].node.dtype if dtype is None else np.dtype(dtype)
+    for view in views:
+        layouts.add(view.strides)
+        may_simplify = may_simplify or view.node.kind == "constant"
+    if may_simplify and (simple := _simplified(name, views, dtype)):
         return simple
-    if views[0].node.kind != "constant" and _need_no_layout(views):
+    if layouts in _PLAIN and views[0].node.kind != "constant":
         return made("map", dtype, shape, tuple(views), name).whole
     varying = map(any, zip(*[view.strides for view in views], strict=True))
     axes = list(itertools.compress(range(len(shape)), varying))

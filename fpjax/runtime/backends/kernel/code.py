@@ -103,6 +103,9 @@ class Code(ABC):
     def shuffle(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
         """These lanes of the two, counted one after the other."""
 
+    def spread(self, scalar: Value, width: int) -> Value:
+        return self.vector([scalar] * width)
+
     def by_element(self, function: Callable[..., Value], *vectors: Value) -> Value:
         lanes = range(vectors[0].width)
         return self.vector([function(*(self.element(each, lane) for each in vectors)) for lane in lanes])

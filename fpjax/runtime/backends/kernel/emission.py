@@ -74,11 +74,15 @@ class Function(ABC):
             pointer = self.buffers[node].pointer
         if view.shift:
             pointer = self.code.further(pointer, self.scalar(view.shift), size)
-        return Place(self.code.further(pointer, view.offset, size), view.strides)
+        return Place(self.code.further(pointer, view.offset, size) if view.offset else pointer, view.strides)
 
     def copy(self, view: View, source: Place | None, pointer: Value, strides: tuple[int, ...] = ()) -> None:
         """The view, which is at `source`, to a place in row-major order or with these strides."""
-        if source or view.literal is not None:
+        if not view.shape and (source or view.literal is not None):
+            self.code.forget()
+            self.code.store(pointer, self.code.load(source.pointer, view.dtype, 1) if source else literal(view.literal, view.dtype))
+            self.code.forget()
+        elif source or view.literal is not None:
             node = Node("map", view.dtype, view.shape, view.node.block, (view,), "copy")
             target = Place(pointer, strides or row_major(view.shape))
             self.nest([node], {view: source} if source else {}, {node: target})
@@ -92,7 +96,7 @@ class _Body:
         self.block, self.targets, self.reserved = block, targets, set(targets.values())
         self.steps = function.steps.get(block, [])
         readers = [*(step.reads for step in self.steps), function.schedule.reads[block]]
-        self.last = {read.node: index for index, reads in enumerate(readers) for read in reads}
+        self.last = {read: index for index, reads in enumerate(readers) for read, _ in reads}
         """The last step that reads each node. The results are read after all steps."""
         self.now = 0
         self.destinations = self._destinations()
@@ -118,9 +122,9 @@ class _Body:
             self.now, kind = index, step.nodes[0].kind
             self.code.forget()
             writers.get(kind, self._nest)(step)
-            for read in step.reads:
-                if self.last[read.node] == self.now:
-                    self._release_if_held(read.node)
+            for read, _ in step.reads:
+                if self.last[read] == index:
+                    self._release_if_held(read)
         self._deliver()
 
     def _assign(self, node: Node | None, buffer: Buffer) -> None:
@@ -141,7 +145,7 @@ class _Body:
         contents again, or only this step will, each element just before it is overwritten."""
         buffer = self.destinations.get(node)
         if buffer and buffer.contents:
-            aligned = all(read.aligned for read in step.reads if read.node is buffer.contents)
+            aligned = all(aligned for read, aligned in step.reads if read is buffer.contents)
             buffer = (
                 buffer
                 if aligned and node.kind == "map" and self.last.get(buffer.contents) == self.now
@@ -154,7 +158,7 @@ class _Body:
     def _holding(self, view: View, successor: Node | View, step: Step) -> Buffer:
         """A buffer that holds the view and may be overwritten."""
         node = view.node
-        only_reader = self.last.get(node) == self.now and sum(read.node is node for read in step.reads) == 1
+        only_reader = self.last.get(node) == self.now and sum(read is node for read, _ in step.reads) == 1
         if only_reader and view.is_whole and node in self.buffers:
             self.buffers[node].contents = step.nodes[0]
             return self.buffers[node]
@@ -168,11 +172,11 @@ class _Body:
         sources = {view: place for view in dict.fromkeys(views) if (place := self.function.place(view))}
         for node in filter(self.last.__contains__, step.nodes):
             self._assign(node, self._claim(node, step))
-            rank, reduced = len(node.operands[0].shape), node.detail[1] if node.kind == "reduce" else ()
-            kept = [axis for axis in range(rank) if axis not in reduced]
-            targets[node] = Place(
-                self.buffers[node].pointer, node.whole.spread(node.operands[0].shape, kept).strides
-            )
+            whole = node.whole
+            if node.kind == "reduce":
+                space = node.operands[0].shape
+                whole = whole.spread(space, [axis for axis in range(len(space)) if axis not in node.detail[1]])
+            targets[node] = Place(self.buffers[node].pointer, whole.strides)
         self.function.nest(step.nodes, sources, targets)
 
     def _update(self, step: Step) -> None:
@@ -233,5 +237,5 @@ class _Body:
             function.copy(*move)
         for buffer in borrowed:
             function.release(buffer)
-        for read in function.schedule.reads[self.block]:
-            self._release_if_held(read.node)
+        for read, _ in function.schedule.reads[self.block]:
+            self._release_if_held(read)

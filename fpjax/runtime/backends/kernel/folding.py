@@ -28,7 +28,7 @@ def neutral(name: str, dtype: np.dtype) -> Any:
 
 def of_numbers(name: str, numbers: Sequence[Any]) -> Any:
     """The result, or None if it is left to the kernel. An operand that is not known is None."""
-    if name not in _FOLDED or any(each is None for each in numbers):
+    if name not in _FOLDED or numbers[0] is None or numbers[-1] is None:
         return None
     with np.errstate(all="ignore"):
         return _FOLDED[name](*numbers)
@@ -41,12 +41,17 @@ def of_arrays(name: str, arrays: Sequence[np.ndarray | None]) -> Any:
     return np.where(*arrays) if name == "select" else of_numbers(name, arrays)  # type: ignore[arg-type]
 
 
+def is_neutral(name: str, number: Any, dtype: np.dtype) -> bool:
+    """Whether the operation with this second operand gives its first."""
+    if number is None or (own := _WITH_NEUTRAL.get(name)) is None or (own == "and" and dtype.kind != "b"):
+        return False
+    return bool(number == neutral(own, dtype))
+
+
 def passed_on(name: str, numbers: Sequence[Any], dtype: np.dtype) -> int | None:
     """The position of the operand that is the result, if the known ones leave it as it is."""
     if name == "select":
         return None if numbers[0] is None else 1 if numbers[0] else 2
-    if (own := _WITH_NEUTRAL.get(name)) is None or (own == "and" and dtype.kind != "b"):
-        return None
-    if numbers[1] is not None and numbers[1] == neutral(own, dtype):
+    if is_neutral(name, numbers[-1], dtype):
         return 0
-    return 1 if own == name and numbers[0] is not None and numbers[0] == neutral(own, dtype) else None
+    return 1 if name == _WITH_NEUTRAL.get(name) and is_neutral(name, numbers[0], dtype) else None

@@ -190,17 +190,20 @@ class Nest:
         """One for each lane, or one in all if the elements lie side by side."""
         (pointer, strides), offset, further, size = place, 0, self.code.further, dtype.itemsize
         for axis, variable, number in point.indices:
-            pointer = further(pointer, variable, strides[axis] * size) if variable else pointer
-            offset += number * strides[axis]
-        if width == 1 or (stride := strides[self.inner]) == 1:
-            return [further(pointer, offset, size)]
-        return [further(pointer, offset + lane * stride, size) for lane in range(width if stride else 1)]
+            if stride := strides[axis]:
+                pointer = further(pointer, variable, stride * size) if variable else pointer
+                offset += number * stride
+        if width == 1 or (stride := strides[self.inner]) in (0, 1):
+            return [further(pointer, offset, size) if offset else pointer]
+        return [further(pointer, offset + lane * stride, size) for lane in range(width)]
 
     def _fetch(self, place: Place, dtype: np.dtype, point: _Point, width: int) -> Value:
         code, pointers = self.code, self._pointers(place, dtype, point, width)
         if width == 1 or place.strides[self.inner] == 1:
             return code.load(pointers[0], dtype, width)
-        return code.vector([code.load(each, dtype, 1) for each in pointers] * (width // len(pointers)))
+        if len(pointers) == 1:
+            return code.spread(code.load(pointers[0], dtype, 1), width)
+        return code.vector([code.load(each, dtype, 1) for each in pointers])
 
     def _store(self, node: Node, value: Value, point: _Point) -> None:
         pointers = self._pointers(self.targets[node], node.dtype, point, value.width)
@@ -209,19 +212,20 @@ class Nest:
 
     def _body(self, points: list[_Point]) -> None:
         """Everything is read before anything is written, so a node may take the place of an operand."""
-        code, states = self.code, [(point, dict[Node | View, Value]()) for point in points]
+        apply, states = self.code.apply, [(point, dict[Node | View, Value]()) for point in points]
         for node in self.nodes:
+            name = node.detail
+            views = node.operands[1:] if name == "lookup" else node.operands
             for point, values in states:
-                operands = [
-                    values.get(view.node) or self._operand(view, point, values)
-                    for view in node.operands[node.detail == "lookup" :]
-                ]
+                operands = []
+                for view in views:
+                    operands.append(values.get(view.node) or self._operand(view, point, values))  # noqa: PERF401
                 if node.kind == "reduce":
                     self._add(node, self._term(node, operands[0]), point.totals[node][point.way])
-                elif node.detail == "lookup":
+                elif name == "lookup":
                     values[node] = self._lookup(node, operands[0], point)
                 else:
-                    values[node] = code.apply(node.detail, node.dtype, *operands)
+                    values[node] = apply(name, node.dtype, *operands)
         for point, values in states:
             for node in self.targets:
                 if node.kind == "map":
@@ -229,10 +233,11 @@ class Nest:
 
     def _operand(self, view: View, point: _Point, fetched: dict[Node | View, Value]) -> Value:
         """One that the nest does not make itself."""
-        if view.node.kind == "constant" and not view.node.shape:
-            return literal(view.literal, view.dtype, point.width)
+        node = view.node
+        if node.kind == "constant" and not node.shape:
+            return literal(node.detail, node.dtype, point.width)
         if not (found := fetched.get(view)):
-            found = fetched[view] = self._fetch(self.sources[view], view.dtype, point, point.width)
+            found = fetched[view] = self._fetch(self.sources[view], node.dtype, point, point.width)
         return found
 
     def _add(self, node: Node, term: Value, total: Running) -> None:

@@ -2,18 +2,18 @@
 
 import math
 from collections import Counter, defaultdict
+from operator import attrgetter
 from typing import NamedTuple
 
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View
 
+_ORDER = attrgetter("order")
 _OVERWRITTEN = {"update": 1, "while": None, "call": None}
 """How many of its first operands a node may overwrite, or None for all."""
 
 
-class Read(NamedTuple):
-    node: Node
-    aligned: bool
-    """Whether the reader's loops visit each element just as the node's own would."""
+Read = tuple[Node, bool]
+"""A node, and whether the reader's loops are aligned with it: they visit each element just as its own would."""
 
 
 class Step(NamedTuple):
@@ -26,10 +26,6 @@ class Step(NamedTuple):
 def _space(node: Node) -> tuple[int, ...] | None:
     """The shape that a map or a reduction runs over."""
     return node.operands[0].shape if node.kind in ("map", "reduce") else None
-
-
-def _source(node: Node) -> Node:
-    return node.detail[0] if node.kind == "result" else node
 
 
 class Schedule:
@@ -45,6 +41,7 @@ class Schedule:
         self.results: dict[Node, dict[int, Node]] = defaultdict(dict)
         self.reads: dict[Node | Block, list[Read]] = defaultdict(list)
         self._nodes: dict[Block, list[Node]] = defaultdict(list)
+        self._elements: dict[Block, int] = {}
         self._seen: set[Node] = set()
         self._waiting: list[Node] = []
         for position, result in enumerate(root.results):
@@ -69,8 +66,9 @@ class Schedule:
         block = reader if isinstance(reader, Block) else reader.block
         while block is not view.node.block:
             reader, block, aligned = block.owner, block.owner.block, False
-        self.reads[reader].append(Read(view.node, aligned))
-        self._need(view.node)
+        self.reads[reader].append((view.node, aligned))
+        if view.node not in self._seen:
+            self._need(view.node)
 
     def _need_result(self, block: Block, position: int) -> None:
         if position not in self.live[block]:
@@ -93,12 +91,15 @@ class Schedule:
             self._need_result(node.detail[0], 0)
         elif node.operands:
             self._nodes[node.block].append(node)
+            space = _space(node)
             for view in node.operands:
-                aligned = view.shape == view.node.shape == _space(node) and view.is_whole
+                aligned = view.shape == view.node.shape == space and (not space or view.is_whole)
                 self._read(node, view, aligned and not (node.detail == "lookup" and view is node.operands[0]))
 
     def elements(self, block: Block) -> int:
         """A rough measure of the work in a block, with one pass of each loop in it."""
+        if (total := self._elements.get(block)) is not None:
+            return total
         total = 0
         for node in self._nodes[block]:
             if node.kind in ("while", "cond"):
@@ -106,28 +107,32 @@ class Schedule:
             elif node.kind == "call":  # LAPACK's work grows with the cube of the order.
                 total += 10 * int(max(view.size for view in node.operands) ** 1.5)
             else:
-                total += node.operands[node.kind == "update"].size
-        return total
+                total += math.prod(node.operands[node.kind == "update"].shape)
+        return self._elements.setdefault(block, total)
 
     def _before(self, block: Block) -> dict[Node, list[Read]]:
         """What must precede each node. What may overwrite an array waits for its earlier readers."""
-        nodes = sorted(self._nodes[block], key=lambda node: node.order)
+        nodes = sorted(self._nodes[block], key=_ORDER)
         readers: dict[Node, list[Node]] = defaultdict(list)
-        before = {}
+        before: dict[Node, list[Read]] = {}
         for node in nodes:
-            before[node] = [Read(_source(read.node), read.aligned) for read in self.reads[node]]
-            for view in node.operands[: _OVERWRITTEN.get(node.kind, 0)]:
+            waits: list[Read] = []
+            for view in node.operands[: _OVERWRITTEN[node.kind]] if node.kind in _OVERWRITTEN else ():
                 if view.node.shape and view.is_whole:
-                    before[node] += [Read(reader, False) for reader in readers[view.node]]
-            for read in self.reads[node]:
-                readers[read.node].append(node)
-        return {node: [read for read in reads if read.node in before] for node, reads in before.items()}
+                    waits += [(reader, False) for reader in readers[view.node]]
+            own = before[node] = []
+            for read, aligned in self.reads[node]:
+                readers[read].append(node)
+                if (read := read.detail[0] if read.kind == "result" else read) in before:
+                    own.append((read, aligned))
+            own += waits
+        return before
 
     def steps(self, block: Block) -> list[Step]:
         """Chosen from the last to the first, so that a node runs with its first reader if it can. Small work
         is taken first, which lets more of the large work gather."""
         before = self._before(block)
-        users = Counter(read.node for reads in before.values() for read in reads)
+        users = Counter([read for reads in before.values() for read, _ in reads])
         spaces = {node: _space(node) for node in before}
         rank = {n: (0 if shape is None else math.prod(shape), -n.order) for n, shape in spaces.items()}
         ready, steps = [node for node in before if not users[node]], []
@@ -149,6 +154,6 @@ class Schedule:
                             ready.append(earlier)
                 joining = [n for n in ready if shape is not None and spaces[n] == shape and n not in barred]
             members = set(nodes)
-            reads = [read for node in nodes for read in self.reads[node] if read.node not in members]
-            steps.append(Step(sorted(nodes, key=lambda node: node.order), reads))
+            reads = [read for node in nodes for read in self.reads[node] if read[0] not in members]
+            steps.append(Step(sorted(nodes, key=_ORDER), reads))
         return steps[::-1]

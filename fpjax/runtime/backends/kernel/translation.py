@@ -329,11 +329,14 @@ def _translate(step: Step, inputs: list[Parts]) -> list[Parts]:
     operation: Operation = step.operation
     name, result = operation.name, operation.out_types[0]
     if name in REAL and result.dtype.kind != "c":  # Most steps are of this kind.
-        shape, views = result.shape, [parts[0] for parts in inputs if len(parts) == 1]
+        shape = result.shape
+        views = [x[0] if x[0].shape == shape else x[0].spread(shape) for x in inputs if len(x) == 1]
         if len(views) == len(inputs) and (
-            name not in _MIXED or views[0].dtype == views[1].dtype == result.dtype
+            name not in _MIXED or views[0].node.dtype == views[1].node.dtype == result.dtype
         ):
-            return [(REAL[name](*[view if view.shape == shape else view.spread(shape) for view in views]),)]
+            return [(REAL[name](*views),)]
+    if name == "select_n" and len(inputs) == 3 and len(inputs[1]) == 1 and inputs[0][0].dtype == bool:
+        return [(where(inputs[0][0].spread(result.shape), inputs[2][0], inputs[1][0]),)]
     if name in _WHOLE:
         return _WHOLE[name](operation, *inputs)
     if expand := EXPANSIONS.get(name):
@@ -362,16 +365,16 @@ def _translate(step: Step, inputs: list[Parts]) -> list[Parts]:
 
 
 def _run(body: Graph, arguments: Sequence[Parts]) -> list[Parts]:
-    def fixed(value: Any, like: Any) -> Parts:
-        return _constant(value, like.dtype) if like.size else _blank(like)
+    steps, known = graph.needed(body.steps, body.outputs), dict(zip(body.inputs, arguments, strict=True))
 
-    steps = graph.needed(body.steps, body.outputs)
-    read = {number for step in steps for number in step.inputs}.union(body.outputs)
-    known = {
-        number: fixed(value, body.types[number]) for number, value in body.fixed.items() if number in read
-    }
-    known = graph.evaluate(steps, known | dict(zip(body.inputs, arguments, strict=True)), _translate)
-    return [known[number] for number in body.outputs]
+    def fixed(number: int) -> Parts:
+        like = body.types[number]
+        return _constant(body.fixed[number], like.dtype) if 0 not in like.shape else _blank(like)
+
+    for step in steps:
+        found = _translate(step, [known.get(number) or fixed(number) for number in step.inputs])
+        known.update(zip(step.outputs, found, strict=True))
+    return [known.get(number) or fixed(number) for number in body.outputs]
 
 
 def translate(program: Graph, own: Dialect) -> Block:

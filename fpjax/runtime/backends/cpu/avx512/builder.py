@@ -64,34 +64,32 @@ class Builder(Code):
         self._epochs = [0]
 
     def make(self, text: str, dtype: Any, width: int, *operands: Any, loads: bool = False) -> Any:
-        """The result of an instruction in the notation of `forms`."""
-        kind, given, depth = form(text), [], 0
-        for bank, operand in zip(kind.banks, operands, strict=True):
+        """The result of an instruction in the notation of `forms`. Any address is its last operand."""
+        kind, given, depth, position = form(text), [*operands], 0, 0
+        for bank in kind.banks:
+            operand = given[position]
             if bank and (type(operand) is not Instruction or operand.bank is not bank):
-                operand = self.in_bank(operand, bank)
-            given.append(operand)
-            depth = operand.depth if operand.depth > depth else depth
+                operand = given[position] = self._known.get((operand, bank)) or self.in_bank(operand, bank)
+            if operand.depth > depth:
+                depth = operand.depth
+            position += 1
         made = self._loaded if loads and not depth else self._made[depth]
-        key = (kind, *given)
-        if None in kind.banks:
-            key = tuple([each.key if type(each) is Address else each for each in key])
+        key = (kind, *given[:-1], given[-1].key) if kind.has_address else (kind, *given)
         if found := made.get(key):
             return alias(found, dtype, width)
         found = made[key] = Instruction(kind, given, dtype, width, depth, self._epochs[depth])
         self.items[depth].append(found)
-        for operand in given:
-            if type(operand) is Instruction:
-                operand.readers += 1
+        for operand in given[:-1] if kind.has_address else given:
+            operand.readers += 1
         return found
 
     def do(self, text: str, *operands: Any) -> None:
         """An instruction without a result, such as a store."""
-        kind = form(text)
-        pairs = zip(kind.banks, operands, strict=True)
-        given = [self.in_bank(operand, bank) if bank else operand for bank, operand in pairs]
-        for operand in given:
-            if type(operand) is Instruction:
-                operand.readers += 1
+        kind, given = form(text), [*operands]
+        for position, bank in enumerate(kind.banks):
+            if bank:
+                given[position] = self.in_bank(given[position], bank)
+                given[position].readers += 1
         self.items[-1].append(Instruction(kind, given, None, 0, len(self.items) - 1, self._epochs[-1]))
         self._epochs[-1] = next(self._clock)
 
@@ -102,7 +100,7 @@ class Builder(Code):
     def in_bank(self, value: Any, bank: str) -> Instruction:
         if type(value) in KNOWN:
             return self._known.get((value, bank)) or self._constant(value, bank)
-        if (made := maker(value)).bank is bank:
+        if (made := value.of if type(value) is Alias else value).bank is bank:
             return made
         if bank is MASK:
             text = "kmovw =K,E"

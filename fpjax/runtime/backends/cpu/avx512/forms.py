@@ -69,7 +69,7 @@ class Form:
         self.mnemonic, self.calls, self.spreads = text.partition(" ")[0], "call " in text, "*" in text
         self.pattern = _OPERAND.sub(self._field, text.replace("{", "{{").replace("}", "}}")).replace("; ", "\n")
         self.bank = BANKS.get(self.result)
-        self.banks = [BANKS.get(letter) for letter in self.letters]
+        self.banks, self.has_address = [BANKS.get(letter) for letter in self.letters], "@" in self.letters
 
     def _field(self, match: re.Match[str]) -> str:
         mark, letter, in_memory = match.groups()

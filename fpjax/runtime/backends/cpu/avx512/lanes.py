@@ -30,7 +30,13 @@ class Lanes(Builder):
     def vector(self, elements: Sequence[Value]) -> Value:
         return self.arranged([(each, 0) for each in elements])
 
+    def spread(self, scalar: Value, width: int) -> Value:
+        return self._from_one(scalar, [0] * width) if type(scalar) in KNOWN else self._spread(scalar, width)
+
     def shuffle(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
+        if first is second and type(lanes) is range and lanes.stop <= first.width and type(first) not in KNOWN:
+            start, width = lanes.start, len(lanes)
+            return self.moved_down(first, start, width) if start else alias(first, first.dtype, width)
         return self.arranged([((first, second)[lane // first.width], lane % first.width) for lane in lanes])
 
     def padded(self, name: str, value: Value, width: int) -> Value:

@@ -91,10 +91,11 @@ class Table:
 class Address(Value):
     """base + index·scale + offset, and the start of a variable or a table.
 
-    `end` is the offset at which the array ends, if the rest of its last vector belongs to it too.
+    `end` is the offset at which the array ends, if the rest of its last vector belongs to it too. It
+    `is_fixed` at a known place in the workspace, a variable or a table.
     """
 
-    __slots__ = "array", "base", "end", "index", "key", "offset", "scale"
+    __slots__ = "array", "base", "end", "index", "is_fixed", "key", "offset", "scale"
 
     def __init__(
         self,
@@ -106,15 +107,10 @@ class Address(Value):
         scale: int = 1,
     ) -> None:
         self.base, self.offset, self.array, self.end, self.index, self.scale = base, offset, array, end, index, scale
+        self.key, self.is_fixed = (base, offset, array, index, scale), type(base) is str and not index
         self.depth = 0 if isinstance(base, str) else base.depth
         if index and index.depth > self.depth:
             self.depth = index.depth
-        self.key = base, offset, array, index, scale
-
-    @property
-    def is_fixed(self) -> bool:
-        """Whether it is a known place in the workspace, a variable or a table."""
-        return isinstance(self.base, str) and not self.index
 
 
 class Carried(NamedTuple):

@@ -112,8 +112,9 @@ class _Writer:
 
     def _have_read(self, values: Sequence[Instruction]) -> None:
         for value in values:
-            value.uses.pop()
-            if not value.uses:
+            uses = value.uses
+            del uses[-1]
+            if not uses:
                 self._drop(value)
                 if value.home:
                     self.frame.take_back(value, self.position)

@@ -86,9 +86,19 @@ def _join_load(reader: Instruction, load: Instruction) -> None:
         reader.operands[kind.in_memory] = load.operands[0]
 
 
+def _with_address(operands: list[Any]) -> list[Instruction]:
+    """The values among the operands, and those in the address."""
+    reads = []
+    for each in operands:
+        if type(each) is not Address:
+            reads.append(each)
+        elif not each.is_fixed:
+            reads += [part for part in (each.base, each.index) if type(part) is Instruction]
+    return reads
+
+
 def _is_idle(item: Instruction) -> bool:
-    if item.bank:
-        return not item.uses
+    """Whether it stores in a variable that is never read."""
     target = item.operands[0] if item.operands else None
     return type(target) is Address and type(target.array) is Variable and not target.array.is_read
 
@@ -114,7 +124,7 @@ def marked(items: list[Item]) -> list[tuple[int, Item]]:
     for position in range(len(items) - 1, -1, -1):
         item = items[position]
         if type(item) is Instruction:
-            if _is_idle(item):
+            if not item.uses and (item.bank or _is_idle(item)):
                 continue
             if loops and item.bank is VECTOR:
                 loops[-1].vectors -= 1
@@ -126,11 +136,12 @@ def marked(items: list[Item]) -> list[tuple[int, Item]]:
                 load = item.operands[item.form.in_memory]
                 if (load.copied or load.spread) and _is_only_for(load, item):
                     _join_load(item, load)
-            item.reads = item.operands
-            if None in item.form.banks:
-                parts = [(each.base, each.index) if type(each) is Address else (each,) for each in item.operands]
-                item.reads = [each for own in parts for each in own if type(each) is Instruction]
-            note(item.reads, position)
+            item.reads = _with_address(item.operands) if item.form.has_address else item.operands
+            if loops:
+                note(item.reads, position)
+            else:
+                for value in item.reads:
+                    value.uses.append(position)
         elif type(item) is End:
             item.loop.end = position
             loops.append(item.loop)
