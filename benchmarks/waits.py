@@ -1,8 +1,8 @@
 """The wait for a first answer, with an empty cache and in a second process: `python -m benchmarks.waits`.
 
 Each call has a fresh process on one core, and its time is CPU time without the imports. Given the folder of
-another checkout, the table adds each time as a share of that one's first call. Last comes the wall time of
-a large batch on one core and on two, which needs an idle machine.
+another checkout, the table adds each time as a share of that one's first call, and compares warm calls, which
+take turns. Last comes the wall time of a large batch on one core and on two, which needs an idle machine.
 """
 
 import argparse
@@ -22,10 +22,11 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.report import short, table
-from benchmarks.timing import ROOT, Worker, cores, isolated
+from benchmarks.timing import ROOT, Worker, cores, in_turns, isolated
 
 Solve = Callable[[], Any]
 CORES = "cores"
+WARM_TURNS, WARM_SECONDS = 6, 0.03
 
 
 def example(page: str) -> Solve:
@@ -119,27 +120,43 @@ def prepared(name: str) -> Solve:
     return lambda: jax.block_until_ready(solve())
 
 
+_held: list[Solve] = []
+
+
 def first_call(name: str, core: int | None, cache: str) -> tuple[float, float]:
     """Its CPU seconds, and the sum of its result."""
     if core is not None:
         os.sched_setaffinity(0, {core})
     os.environ.update(FPJAX_CACHE_DIR=cache, JAX_ENABLE_COMPILATION_CACHE="true")
-    solve = prepared(name)
+    _held[:] = [prepared(name)]
     began = time.process_time()
-    result = solve()
+    result = _held[0]()
     return time.process_time() - began, float(np.sum(np.asarray(result)))
 
 
+def warm_call() -> float:
+    """The least CPU seconds of a few more calls of the same."""
+    times: list[float] = []
+    while len(times) < 2 or sum(times) < WARM_SECONDS:
+        began = time.process_time()
+        _held[0]()
+        times.append(time.process_time() - began)
+    return min(times)
+
+
 def measure(name: str, other: str | None, core: int | None) -> list[float]:
-    """The seconds with an empty cache, in a second process, and in the other checkout if there is one."""
-    runs = []
-    with tempfile.TemporaryDirectory() as cache:
-        for checkout in [None, None, *filter(None, [other])]:
-            with Worker(checkout=checkout) as worker:
-                runs.append(worker(first_call, name, core, cache if checkout is None else f"{cache}/other"))
-    if runs[0][1] != runs[1][1]:
-        raise RuntimeError(f"{name} gave {runs[0][1]} with an empty cache, and then {runs[1][1]}.")
-    return [seconds for seconds, _ in runs]
+    """The seconds with an empty cache, in a second process and when warm; and the other checkout's first and
+    warm seconds, if there is one."""
+    with tempfile.TemporaryDirectory() as cache, contextlib.ExitStack() as stack:
+        runs, workers = [], {}
+        for checkout in [None, *filter(None, [other]), None]:
+            workers[checkout] = worker = stack.enter_context(Worker(checkout=checkout))
+            runs.append(worker(first_call, name, core, cache if checkout is None else f"{cache}/other"))
+        turns = in_turns({str(side): partial(each, warm_call) for side, each in workers.items()}, WARM_TURNS)
+    if runs[0][1] != runs[-1][1]:
+        raise RuntimeError(f"{name} gave {runs[0][1]} with an empty cache, and then {runs[-1][1]}.")
+    warm = [min(each) for each in turns.values()]
+    return [runs[0][0], runs[-1][0], warm[0], *([runs[1][0], warm[1]] if other else [])]
 
 
 def large_batch(count: int, draws: int) -> float:
@@ -160,8 +177,9 @@ def large_batch(count: int, draws: int) -> float:
 
 
 def row(title: str, seconds: Sequence[float]) -> list[str]:
-    shares = [each / seconds[2] for each in seconds[:2]] if len(seconds) == 3 else []
-    return [title, *map(short, [*seconds, *shares])]
+    empty, second, warm, *other = seconds
+    shares = [other[0], empty / other[0], second / other[0], warm / other[1]] if other else []
+    return [title, *map(short, [empty, second, 1e3 * warm, *shares])]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -187,10 +205,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         finally:
             free.put(core)
 
-    header = ["Model", "Empty cache, s", "Second process, s"]
-    print(
-        table(header + ["The other, s", "Empty ÷ the other", "Second ÷ the other"] * bool(other), []), end=""
-    )
+    header = ["Model", "Empty cache, s", "Second process, s", "Warm, ms"]
+    header += ["The other, s", "Empty ÷ the other", "Second ÷ the other", "Warm ÷ its warm"] * bool(other)
+    print(table(header, []), end="")
     of_examples = []
     with ThreadPoolExecutor(options.jobs) as pool:
         for name, seconds in zip(names, pool.map(on_a_free_core, names), strict=True):
