@@ -14,6 +14,7 @@ from jax.extend import core, source_info_util
 
 from fpjax.runtime.ir import control
 from fpjax.runtime.ir.primitives import TRAITS, Trait
+from fpjax.runtime.ir.tracing import jaxpr_of
 
 STAND_IN = "stand_in"
 """The operation of `transformable.py`."""
@@ -179,7 +180,7 @@ class Graph:
 
     def append(self, function: Callable[..., Any], inputs: Sequence[int]) -> list[int]:
         """Add the steps of a function of these variables, and return its results."""
-        return self._add(jax.make_jaxpr(function)(*(self.types[number] for number in inputs)), inputs)
+        return self._add(jaxpr_of(function, *(self.types[number] for number in inputs))[0], inputs)
 
     def number_of(self, tracer: Any, step: Step) -> int | None:
         """The variable that a tracer stood for, if the step's derivative rule closes over an earlier one."""
@@ -216,8 +217,8 @@ def read(jaxpr: Any, reading: Reading = VALUES) -> Graph:
 
 def trace(function: Callable[..., Any], *arguments: Any, reading: Reading = VALUES) -> tuple[Graph, Any]:
     """The graph of a function of the leaves of these arguments, and the tree of its result."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    return Graph(closed, reading), jax.tree.structure(shapes)
+    closed, results = jaxpr_of(function, *arguments)
+    return Graph(closed, reading), results
 
 
 Rewriting = Callable[[Graph, Sequence[Any]], list[Any]]

@@ -20,7 +20,7 @@ from fpjax.runtime.ir.extension import off_the_mesh
 from fpjax.runtime.ir.fingerprint import fingerprint, of_operation
 from fpjax.runtime.ir.graph import Graph, Operation, Step
 from fpjax.runtime.ir.program import AGAIN, Keyed, Program, is_smooth
-from fpjax.runtime.ir.tracing import full_precision, is_traced
+from fpjax.runtime.ir.tracing import full_precision, is_traced, jaxpr_of
 
 LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[2]))
 """A `jit` from these folders stays whole, with its numbers compiled in."""
@@ -73,13 +73,12 @@ def snapshot(function: Callable[..., Any], *examples: Any) -> Snapshot:
     (True, 2.0, 5.0)
     """
     with full_precision(), off_the_mesh():
-        # JAX remembers the trace of a function object, so it gets a new one.
-        closed, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*examples)
+        closed, results = jaxpr_of(function, *examples)
         read, constants = _Reader(closed).read()
     alive = set(map(id, closed.consts))
     if any(is_traced(constant) and id(constant) not in alive for constant in constants):
         raise Unreadable("A derivative rule closes over a traced value that the function does not use.")
-    return Snapshot(constants, read, jax.tree.structure(shapes))
+    return Snapshot(constants, read, results)
 
 
 def program_of(jaxpr: Any) -> tuple[Program, list[Any]]:
@@ -231,4 +230,4 @@ def _trace_rule(call: Operation, forward: bool) -> Any:
         return results + list(pull(changes))
 
     changes = [types[i] for i in free] if forward else list(filter(is_smooth, call.out_types))
-    return jax.make_jaxpr(rule)(types, changes)
+    return jaxpr_of(rule, types, changes)[0]

@@ -8,10 +8,12 @@ from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax._src.core import set_current_trace, trace_ctx
+from jax._src.core import set_current_trace, trace_ctx, valid_jaxtype
 from jax._src.interpreters.batching import BatchTrace, BatchTracer
+from jax.api_util import shaped_abstractify
 from jax.core import Tracer
-from jax.extend import core
+from jax.extend import core, linear_util
+from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
 
 STACK_WORDS = 2**15
 """Room for about 1,500 of Python's frames."""
@@ -134,16 +136,38 @@ class Traced:
         return core.ClosedJaxpr(moved, list(held.values()))
 
 
+def jaxpr_of(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """The closed jaxpr of a function of these arrays or types, and the tree of its results.
+
+    `jax.make_jaxpr` would first build a `jit`, which takes longer than to trace most models.
+    """
+    leaves, given = jax.tree.flatten(arguments)
+    returned = []
+
+    def flat(*tracers: Any) -> list[Any]:
+        results, tree = jax.tree.flatten(function(*given.unflatten(tracers)))
+        returned.append(tree)
+        for each in results:
+            if not (isinstance(each, Tracer) or valid_jaxtype(each)):
+                raise TypeError(f"The model returned a {type(each).__name__}, which is not a valid JAX type.")
+        return results
+
+    origin = core.DebugInfo("fpjax", "model", ("x or args",) * len(leaves), None)  # For JAX's messages.
+    wrapped = linear_util.wrap_init(flat, debug_info=origin)
+    jaxpr, _, constants = trace_to_jaxpr_dynamic(wrapped, list(map(shaped_abstractify, leaves)))
+    return core.ClosedJaxpr(jaxpr, constants), returned[0]
+
+
 def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Traced, list[Any], Any]:
-    """The traced function, everything it closes over, and the shapes of its result.
+    """The traced function, everything it closes over, and the types of its result.
 
     `jax.closure_convert` leaves out what is batched but not differentiated; batching rules need both.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    closed, results = jaxpr_of(function, *arguments)
     constants = list(closed.consts)
     jaxpr = closed.jaxpr
     if getattr(jaxpr, "consts", None):  # From JAX 0.11 a jaxpr holds its constants; shed the tracers.
         jaxpr = core.ClosedJaxpr(
             jaxpr, [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.constvars]
         )
-    return Traced(jaxpr, jax.tree.structure(shapes)), constants, shapes
+    return Traced(jaxpr, results), constants, results.unflatten(closed.out_avals)

@@ -81,17 +81,14 @@ class Guided(Iterative):
         if self.low_rank:
             return super()._factor_base(equations, diagonal)
         count, guide = self.program.variables, equations.guide
-        return (
-            self.curvature.inverse(guide.rows, diagonal[:count] / guide.width**2),
-            guide.width,
-            diagonal[count:],
-        )
+        inverse = self.curvature.inverse(guide.rows, diagonal[:count] / guide.width**2)
+        return inverse._replace(unit=inverse.unit / guide.width), diagonal[count:]
 
     def _base(self, jacobian: SplitJacobian, base: Any, right: Array) -> Array:
         if self.low_rank:
             return super()._base(jacobian, base, right)
-        (inverse, width, of_levels), count = base, self.program.variables
-        of_x = self.curvature.solve(inverse, right[:count] / width) / width
+        (inverse, of_levels), count = base, self.program.variables
+        of_x = self.curvature.solve(inverse, right[:count])
         return join([of_x, right[count:] / of_levels]) if self.program.levels else of_x
 
     def _wide(self, equations: Equations) -> tuple[Array, Array]:
