@@ -32,7 +32,9 @@ def _sources() -> list[str]:
 def _version(library: str) -> str | None:
     """Its line of the metadata, as parsing all of that would show in a first call."""
     try:
-        found = re.search("^Version:.*", metadata.distribution(library).read_text("METADATA") or "", re.MULTILINE)
+        found = re.search(
+            "^Version:.*", metadata.distribution(library).read_text("METADATA") or "", re.MULTILINE
+        )
         return found[0] if found else metadata.version(library)
     except metadata.PackageNotFoundError:
         return None

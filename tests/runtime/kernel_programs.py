@@ -155,3 +155,58 @@ def random_program(seed):
 
     rng = np.random.default_rng(seed)
     return program, rng.integers(-99, 99, size), rng.integers(-99, 99, (size, size))
+
+
+def _small(x):
+    """Whole numbers so small that every type holds their sums and products exactly."""
+    return x if x.dtype == bool else jnp.clip(x, -20, 20)
+
+
+def _place(x):
+    return jnp.abs(x.ravel()[0].astype("i4"))
+
+
+MIXTURES = (
+    lambda x, y, z, rng: x.astype(rng.choice(["?", "i4", "i8", "f4", "f8"])),
+    lambda x, y, z, rng: jnp.full(rng.integers(1, 18), rng.integers(3), x.dtype),
+    lambda x, y, z, rng: jnp.asarray(rng.integers(3, size=rng.integers(1, 18)), x.dtype),
+    lambda x, y, z, rng: jnp.concatenate([x, y[: rng.integers(1, 4)]])[-17:],
+    lambda x, y, z, rng: x[rng.integers(len(x)) :: rng.choice([1, 1, 2, -1])],
+    lambda x, y, z, rng: x[: 1 + rng.integers(len(x))],
+    lambda x, y, z, rng: jnp.broadcast_to(x[rng.integers(len(x))], rng.integers(1, 18)),
+    lambda x, y, z, rng: x[rng.integers(len(x), size=5)],
+    lambda x, y, z, rng: jnp.pad(x, rng.integers(3, size=2))[:17],
+    lambda x, y, z, rng: rng.choice([jnp.add, jnp.multiply, jnp.maximum, jnp.minimum])(x, y),
+    lambda x, y, z, rng: rng.choice([jnp.less, jnp.equal, jnp.greater_equal, jnp.logical_xor])(x, y),
+    lambda x, y, z, rng: ~x if x.dtype == bool else -x,
+    lambda x, y, z, rng: jnp.where(z.astype(bool), x, y),
+    lambda x, y, z, rng: jnp.where(~(x < y), y, jnp.zeros_like(y)),
+    lambda x, y, z, rng: jnp.where(z[0].astype(bool), x, y),
+    lambda x, y, z, rng: (x < y) & ~z.astype(bool),
+    lambda x, y, z, rng: x * y + x[0] * y[-1],
+    lambda x, y, z, rng: rng.choice([jnp.sum, jnp.max, jnp.min, jnp.any, jnp.all, jnp.argmax])(x)[None],
+    lambda x, y, z, rng: (x[:, None] * y[None, :3]).sum(rng.integers(2)),
+    lambda x, y, z, rng: x[_place(z)][None],
+    lambda x, y, z, rng: x.at[_place(z)].set(y[0]),
+    lambda x, y, z, rng: x[jnp.abs(z.astype("i4"))],
+    lambda x, y, z, rng: lax.cond(z[0].astype(bool), lambda: x, lambda: jnp.maximum(x, y[0])),
+    lambda x, y, z, rng: lax.fori_loop(0, _place(z) % 3, lambda _, c: (c[1][::-1], jnp.minimum(*c)), (x, y))[
+        1
+    ],
+)
+
+
+def mixed_program(seed):
+    """Arrays of every type that are small enough to stay in registers, each made from parts of others."""
+
+    def program(*given):
+        rng, arrays = np.random.default_rng(seed), list(given)
+        for _ in range(80):
+            x, y, z = (arrays[-min(rng.geometric(0.2), len(arrays))] for _ in range(3))
+            y, z = (jnp.tile(each, -(-len(x) // len(each)))[: len(x)] for each in (y.astype(x.dtype), z))
+            arrays.append(_small(rng.choice(MIXTURES)(x, y, z, rng)))
+        return arrays[5::3]
+
+    rng = np.random.default_rng(seed)
+    types = "f8", "f4", "i8", "i4", "?"
+    return program, *(rng.integers(-2, 3, rng.integers(1, 18)).astype(dtype) for dtype in types)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from runtime.kernel_programs import LARGE, PROGRAMS, random_matrices, random_program
+from runtime.kernel_programs import LARGE, PROGRAMS, mixed_program, random_matrices, random_program
 from scipy.special import gammaln
 
-from fpjax.runtime.backends.cpu import Kernel, routines
+from fpjax.runtime.backends.cpu import Kernel, machine, routines
 from fpjax.runtime.backends.cpu.avx512.code import Avx512Code
 from fpjax.runtime.backends.cpu.calling import DIALECT
 from fpjax.runtime.backends.kernel import translation
@@ -20,6 +20,15 @@ from fpjax.runtime.backends.kernel.schedule import Schedule
 from fpjax.runtime.ir import graph, threefry
 
 RNG = np.random.default_rng(1)
+
+
+@pytest.fixture(autouse=True, params=["as here", pytest.param("by LLVM", marks=pytest.mark.slow)])
+def compiler(request, monkeypatch):
+    """Where kernels are written in assembly language, the way of other processors is tested too."""
+    if request.param == "by LLVM":
+        if not machine.writes_assembly():
+            pytest.skip("LLVM compiles every kernel here")
+        monkeypatch.setattr(machine, "writes_assembly", lambda: False)
 
 
 def fits(program, *arrays):
@@ -504,3 +513,17 @@ def test_long_copies_in_order_and_out_of_it():
         return wide, jnp.concatenate([m, m], 1), jnp.concatenate([v[1:], v > 0.5]), m[2:], m[:, 2:] > 0.5
 
     assert_same(program, LARGE[:40, :40], LARGE[0, :40])
+
+
+@pytest.mark.parametrize("length", [3, 11, 16, 70])
+def test_reductions_of_known_integers(length):
+    def program(n):
+        twos = jnp.full((length, 2), 2) + 0 * n
+        return jnp.full(length, 3).sum() + n, jnp.full((2, length), 1).prod(1) * n, twos.sum(0)
+
+    assert_same(program, np.int64(5))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_small_arrays_of_mixed_types(seed):
+    assert_same(*mixed_program(seed))

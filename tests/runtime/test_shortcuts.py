@@ -23,13 +23,30 @@ UNARY = [
     jnp.abs, jnp.negative, jnp.sqrt, jnp.exp, jnp.log, jnp.log1p, jnp.real, jnp.conj, jnp.isfinite, jnp.isnan,
     jnp.invert, jnp.ravel, jnp.sum, jnp.max, jnp.min, jnp.any, jnp.all, partial(jnp.sum, axis=-1),
     partial(jnp.max, axis=0, keepdims=True), partial(jnp.min, initial=0), partial(jnp.sum, dtype="c8"),
-    partial(jnp.clip, min=0, max=1), jnp.sign, jnp.expm1, partial(jnp.sum, axis=(1, 0), keepdims=True, initial=2),
+    partial(jnp.clip, min=0, max=1), jnp.sign, jnp.expm1,
+    partial(jnp.sum, axis=(1, 0), keepdims=True, initial=2),
     partial(jnp.max, axis=(0, 0)), partial(jnp.any, axis=-1, keepdims=True), partial(jnp.max, initial=0.5),
 ]  # fmt: skip
 BINARY = {
     name: getattr(jnp, name)
-    for name in ("add", "multiply", "divide", "minimum", "fmax", "less", "not_equal", "bitwise_and", "bitwise_xor", "right_shift", "matmul")
-} | {"where": partial(jnp.where, np.array([True, False])), "either": partial(jnp.where, np.True_), "rows": partial(jnp.where, np.array([[True], [False]]))}
+    for name in (
+        "add",
+        "multiply",
+        "divide",
+        "minimum",
+        "fmax",
+        "less",
+        "not_equal",
+        "bitwise_and",
+        "bitwise_xor",
+        "right_shift",
+        "matmul",
+    )
+} | {
+    "where": partial(jnp.where, np.array([True, False])),
+    "either": partial(jnp.where, np.True_),
+    "rows": partial(jnp.where, np.array([[True], [False]])),
+}
 
 
 def outcomes(calls):

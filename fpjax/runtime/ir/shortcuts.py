@@ -8,7 +8,7 @@ other call, and every other thread, takes JAX's own way.
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -55,7 +55,9 @@ class _Writer:
             return function(*operands, *settings)
         trace = self.trace
         operands = [
-            each if type(each) is DynamicJaxprTracer and each._trace is trace else trace.to_jaxpr_tracer(each, self.source)
+            each
+            if type(each) is DynamicJaxprTracer and each._trace is trace
+            else trace.to_jaxpr_tracer(each, self.source)
             for each in operands
         ]
         key = function, settings, *[each.aval for each in operands]
@@ -69,6 +71,7 @@ class _Writer:
 
     def one(self, given: Any, kinds: str) -> tuple[Any, Any]:
         """An operand of one of these kinds, and its type."""
+        aval: Any
         if isinstance(given, core.Tracer):
             aval = given.aval
         elif type(given) in _NUMBERS or isinstance(given, np.generic | np.ndarray):
@@ -99,7 +102,7 @@ class _Writer:
         if not (common := self.learnt.get(key := (*types,))):
             dtype, weak = dtypes.lattice_result_type(x, y)
             common = self.learnt[key] = dtypes.canonicalize_dtype(dtype), weak
-        (dtype, weak), found = common, []
+        (dtype, weak), found = common, list[tuple[Any, tuple[int, ...]]]()
         if dtype.kind not in kinds:
             raise _NotPlain
         for given, aval in zip((x, y), types, strict=True):
@@ -108,7 +111,9 @@ class _Writer:
                 continue
             if not isinstance(given, core.Tracer):
                 given, aval = self.one(given, "biufc")
-            found.append((given if aval.dtype == dtype else self.step(_convert, [given], dtype, weak), aval.shape))
+            found.append(
+                (given if aval.dtype == dtype else self.step(_convert, [given], dtype, weak), aval.shape)
+            )
         return found
 
 
@@ -120,7 +125,9 @@ def _common_shape(*shapes: tuple[int, ...]) -> tuple[int, ...]:
     """Of scalars, and arrays of one rank."""
     first, *others = set(shapes) - {()} or {()}
     for other in others:
-        if len(other) != len(first) or any(a != b and 1 not in (a, b) for a, b in zip(first, other, strict=True)):
+        if len(other) != len(first) or any(
+            a != b and 1 not in (a, b) for a, b in zip(first, other, strict=True)
+        ):
             raise _NotPlain
         first = tuple(map(max, first, other))
     return first
@@ -144,7 +151,13 @@ def _where(writer: _Writer, condition: Any, x: Any, y: Any) -> Any:
 
 
 def _reduction(
-    functions: Any, kinds: str, writer: _Writer, x: Any, axis: Any = None, keepdims: Any = False, **options: Any
+    functions: Any,
+    kinds: str,
+    writer: _Writer,
+    x: Any,
+    axis: Any = None,
+    keepdims: Any = False,
+    **options: Any,
 ) -> Any:
     """`functions` are the reduction, and the same for two operands."""
     (x, aval), initial = writer.one(x, kinds), options.pop("initial", None)
@@ -155,7 +168,9 @@ def _reduction(
     if not all(type(each) is int and -aval.ndim <= each < aval.ndim for each in axes):
         raise _NotPlain
     axes = tuple(each % aval.ndim for each in axes)
-    if len(set(axes)) < len(axes) or not (initial is None or (type(initial) in (int, float) and aval.dtype.kind == "f")):
+    if len(set(axes)) < len(axes) or not (
+        initial is None or (type(initial) in (int, float) and aval.dtype.kind == "f")
+    ):
         raise _NotPlain
     found = writer.step(functions[0], [x], axes)
     if initial is not None:
@@ -182,7 +197,11 @@ def _matmul(writer: _Writer, x: Any, y: Any) -> Any:
 
 _OF_LAX: list[tuple[Any, str, dict[str, Any]]] = [
     (_unary, "ifc", {"abs": lax.abs, "absolute": lax.abs, "negative": lax.neg, "sign": lax.sign}),
-    (_unary, "fc", {"sqrt": lax.sqrt, "exp": lax.exp, "log": lax.log, "log1p": lax.log1p, "expm1": lax.expm1}),
+    (
+        _unary,
+        "fc",
+        {"sqrt": lax.sqrt, "exp": lax.exp, "log": lax.log, "log1p": lax.log1p, "expm1": lax.expm1},
+    ),
     (_unary, "c", {"real": lax.real, "imag": lax.imag, "conjugate": lax.conj}),
     (_unary, "f", {"isfinite": lax.is_finite}),
     (_unary, "bi", {"invert": lax.bitwise_not}),
@@ -191,7 +210,11 @@ _OF_LAX: list[tuple[Any, str, dict[str, Any]]] = [
     (_binary, "if", {"maximum": lax.max, "minimum": lax.min, "greater": lax.gt, "less": lax.lt}),
     (_binary, "if", {"greater_equal": lax.ge, "less_equal": lax.le}),
     (_binary, "bifc", {"equal": lax.eq, "not_equal": lax.ne}),
-    (_binary, "biu", {"bitwise_and": lax.bitwise_and, "bitwise_or": lax.bitwise_or, "bitwise_xor": lax.bitwise_xor}),
+    (
+        _binary,
+        "biu",
+        {"bitwise_and": lax.bitwise_and, "bitwise_or": lax.bitwise_or, "bitwise_xor": lax.bitwise_xor},
+    ),
     (_binary, "i", {"right_shift": lax.shift_right_arithmetic}),
     (_reduction, "fc", {"_reduce_sum": (lax.reduce_sum, lax.add)}),
     (_reduction, "if", {"_reduce_max": (lax.reduce_max, lax.max), "_reduce_min": (lax.reduce_min, lax.min)}),
@@ -263,7 +286,7 @@ def taken() -> Iterator[None]:
     if not IS_KNOWN or (thread := threading.get_ident()) in _threads:
         yield
         return
-    # Each step would otherwise keep a copy of the whole Python stack, for messages that name the solver's lines.
+    # Each step would otherwise keep a copy of Python's whole stack, only to name the solver's lines.
     token, origin = _learnt.set({}), source_info_util.user_context(source_info_util.current().traceback)
     origin.__enter__()
     try:

@@ -141,6 +141,7 @@ def jaxpr_of(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
 
     `jax.make_jaxpr` would first build a `jit`, which takes longer than to trace most models.
     """
+    given: Any
     leaves, given = jax.tree.flatten(arguments)
     returned = []
 

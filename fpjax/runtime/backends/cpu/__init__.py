@@ -2,7 +2,7 @@
 
 XLA dispatches each fused operation on its own, and takes long to compile many small ones. For a problem of a
 few variables both cost far more than the arithmetic. So a graph of the operations in `kernel.translation` is
-written out as explicit vector loops, which LLVM compiles.
+written out as explicit vector loops, which LLVM compiles, or with AVX-512 only assembles.
 """
 
 from collections.abc import Callable, Iterable

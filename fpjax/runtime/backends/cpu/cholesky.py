@@ -12,10 +12,10 @@ import numpy as np
 
 from fpjax.runtime.backends.kernel import arrays, flow
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX, View, constant, where
-from fpjax.runtime.backends.kernel.indexing import blank
 from fpjax.runtime.backends.kernel.code import Code
-from fpjax.runtime.backends.kernel.values import Running, Value, literal
+from fpjax.runtime.backends.kernel.indexing import blank
 from fpjax.runtime.backends.kernel.matrices import swapped
+from fpjax.runtime.backends.kernel.values import Running, Value, literal
 
 TILE = 8
 ORDERS = range(12, 641)

@@ -19,7 +19,7 @@ REGISTER_BYTES = 128
 
 
 class CpuFunction(Function):
-    """Its `arguments` are named as for any `Function`. The last is `work`, which points to `workspace` bytes."""
+    """The last of its `arguments`, after the inputs and outputs, points to `workspace` bytes."""
 
     longest_own_copy: int
     """More bytes than this go to `copy_bytes`."""
@@ -47,7 +47,7 @@ class CpuFunction(Function):
 
     @abstractmethod
     def text(self) -> str:
-        """In LLVM's language: `@kernel`, which takes a table of the pointers and tells whether it was stopped."""
+        """For LLVM: `@kernel`, which takes a table of the pointers and tells whether it was stopped."""
 
     def allocate(self, like: Node | View) -> Buffer:
         count = math.prod(like.shape)
@@ -100,11 +100,15 @@ class LlvmFunction(CpuFunction):
 
     def text(self) -> str:
         code, names = self.code, self.arguments
-        head = f"define private i1 @body({', '.join(f'ptr noalias %{name}' for name in names)}) {ATTRIBUTES} {{"
+        head = (
+            f"define private i1 @body({', '.join(f'ptr noalias %{name}' for name in names)}) {ATTRIBUTES} {{"
+        )
         body = [polling.START, *code.entry, *code.lines[0], "ret i1 false\nstopped:\nret i1 true\n}"]
         entry = ["define private i1 @kernel(ptr %table) nounwind {"]
         for position, name in enumerate(names):
             entry.append(f"%at{position} = getelementptr ptr, ptr %table, i64 {position}")
             entry.append(f"%{name} = load ptr, ptr %at{position}")
-        entry.append(f"%stopped = call i1 @body({', '.join(f'ptr %{name}' for name in names)})\nret i1 %stopped\n}}")
+        entry.append(
+            f"%stopped = call i1 @body({', '.join(f'ptr %{name}' for name in names)})\nret i1 %stopped\n}}"
+        )
         return "\n".join([*code.outside, head, *body, *entry])

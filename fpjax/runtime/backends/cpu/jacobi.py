@@ -15,11 +15,11 @@ import numpy as np
 from fpjax.runtime.backends.kernel import flow
 from fpjax.runtime.backends.kernel.arithmetic import Parts, conjugate
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
+from fpjax.runtime.backends.kernel.code import Code
 from fpjax.runtime.backends.kernel.flow import Room
 from fpjax.runtime.backends.kernel.folding import COMPARISONS
-from fpjax.runtime.backends.kernel.code import Code
-from fpjax.runtime.backends.kernel.values import Running, Value, literal
 from fpjax.runtime.backends.kernel.matrices import swapped
+from fpjax.runtime.backends.kernel.values import Running, Value, literal
 
 LARGEST_ORDER = 8
 """Beyond it, LAPACK is quicker for a single matrix."""

@@ -55,10 +55,12 @@ def _handler(arguments: int, results: int) -> Iterator[str]:
     yield _field("results", "ptr", "frame", _RESULTS)
     yield f"%later = getelementptr ptr, ptr %results, i64 {-arguments}\nbr label %gather\ngather:"
     yield f"%k = phi i64 [0, %run], [%next, %gather]\n%given = icmp ult i64 %k, {arguments}"
-    yield "%list = select i1 %given, ptr %arguments, ptr %later\n%from = getelementptr ptr, ptr %list, i64 %k"
+    yield "%list = select i1 %given, ptr %arguments, ptr %later"
+    yield "%from = getelementptr ptr, ptr %list, i64 %k"
     yield "%buffer = load ptr, ptr %from\n" + _field("data", "ptr", "buffer", _DATA)
     yield "%to = getelementptr ptr, ptr %table, i64 %k\nstore ptr %data, ptr %to\n%next = add i64 %k, 1"
-    yield f"%more = icmp ne i64 %next, {arguments + results}\nbr i1 %more, label %gather, label %ready\nready:"
+    yield f"%more = icmp ne i64 %next, {arguments + results}"
+    yield "br i1 %more, label %gather, label %ready\nready:"
     yield "%flagged = call i1 @is_flagged()\nbr i1 %flagged, label %fail, label %begin\nbegin:"
     yield "%stopped = call i1 @kernel(ptr %table)"
     yield "br i1 %stopped, label %fail, label %done\ndone:\nret ptr null\nfail:"
@@ -74,7 +76,11 @@ def _handler(arguments: int, results: int) -> Iterator[str]:
 def writes_assembly() -> bool:
     """Whether `avx512/` serves this processor and this system."""
     features = llvm.get_host_cpu_features()
-    return llvm.get_process_triple().startswith("x86_64") and sys.platform == "linux" and all(map(features.get, FEATURES))
+    return (
+        llvm.get_process_triple().startswith("x86_64")
+        and sys.platform == "linux"
+        and all(map(features.get, FEATURES))
+    )
 
 
 def _module(root: Block, inputs: int, outputs: int) -> tuple[str, int]:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View
 from fpjax.runtime.backends.kernel.emission import Buffer, Function
 from fpjax.runtime.backends.kernel.llvm import LlvmCode
-from fpjax.runtime.backends.kernel.values import Value, stored, type_of
 from fpjax.runtime.backends.kernel.nests import Nest, Place
+from fpjax.runtime.backends.kernel.values import Value, stored, type_of
 
 WARP = 32
 SMALL = 128, 64, 32, 24, 16, 12, 8, 4, 1

@@ -9,8 +9,8 @@ import numpy as np
 
 from fpjax.runtime.backends.kernel import dialect
 from fpjax.runtime.backends.kernel.arrays import BOOL, View, apply, constant, where
-from fpjax.runtime.backends.kernel.folding import COMPARISONS
 from fpjax.runtime.backends.kernel.code import LIBRARY
+from fpjax.runtime.backends.kernel.folding import COMPARISONS
 
 Parts = tuple[View, ...]
 """A real array, or the real and the imaginary part of a complex one."""

@@ -22,7 +22,7 @@ BOOL, INDEX = np.dtype(bool), np.dtype(np.int64)
 LARGEST_FOLDED = 2**11
 """Indices and masks of up to so many elements are worked out while compiling."""
 _PLAIN = {()}, {(1,)}, {(0,), (1,)}
-"""The strides of most operands, which need no layout: scalars, or vectors in order of which some are one number."""
+"""The strides of operands that need no layout: scalars, or vectors in order beside single numbers."""
 _orders = itertools.count()
 _open: ContextVar[tuple["Block", ...]] = ContextVar("open", default=())
 _in_given_order: ContextVar[bool] = ContextVar("in_given_order", default=False)
@@ -321,7 +321,7 @@ def apply(name: str, *operands: Any, dtype: Any = None) -> View:
     axes = list(itertools.compress(range(len(shape)), varying))
     if len(axes) > 1 and not _in_given_order.get():  # The order that the operands have in memory.
         full = [view for view in views if all(view.strides[axis] for axis in axes)]
-        full = [max(full, key=lambda view: (view.depth, view.dtype.itemsize))] if full else views
+        full = [max(full, key=lambda view: (view.depth, view.dtype.itemsize))] if full else [*views]
         axes.sort(key=lambda axis: -max(abs(view.strides[axis]) for view in full))
     if axes != list(range(len(shape))):
         views = [view.picked(axes) for view in views]

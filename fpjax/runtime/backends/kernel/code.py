@@ -1,4 +1,7 @@
-"""What a kernel's loops are written with. `llvm.py` does it for any processor, and `cpu/avx512/` for one kind."""
+"""What a kernel's loops are written with.
+
+`llvm.py` does it for any processor, and `cpu/avx512/` for one kind.
+"""
 
 import itertools
 import math

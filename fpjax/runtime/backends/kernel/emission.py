@@ -11,9 +11,9 @@ from typing import Any
 
 from fpjax.runtime.backends.kernel.arrays import Block, Node, View, row_major
 from fpjax.runtime.backends.kernel.code import Code
-from fpjax.runtime.backends.kernel.values import Value, literal
 from fpjax.runtime.backends.kernel.nests import Place
 from fpjax.runtime.backends.kernel.schedule import Schedule, Step
+from fpjax.runtime.backends.kernel.values import Value, literal
 
 
 @dataclass(eq=False)
@@ -80,7 +80,12 @@ class Function(ABC):
         """The view, which is at `source`, to a place in row-major order or with these strides."""
         if not view.shape and (source or view.literal is not None):
             self.code.forget()
-            self.code.store(pointer, self.code.load(source.pointer, view.dtype, 1) if source else literal(view.literal, view.dtype))
+            self.code.store(
+                pointer,
+                self.code.load(source.pointer, view.dtype, 1)
+                if source
+                else literal(view.literal, view.dtype),
+            )
             self.code.forget()
         elif source or view.literal is not None:
             node = Node("map", view.dtype, view.shape, view.node.block, (view,), "copy")
@@ -175,7 +180,9 @@ class _Body:
             whole = node.whole
             if node.kind == "reduce":
                 space = node.operands[0].shape
-                whole = whole.spread(space, [axis for axis in range(len(space)) if axis not in node.detail[1]])
+                whole = whole.spread(
+                    space, [axis for axis in range(len(space)) if axis not in node.detail[1]]
+                )
             targets[node] = Place(self.buffers[node].pointer, whole.strides)
         self.function.nest(step.nodes, sources, targets)
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fpjax.runtime.backends.kernel.arrays import BOOL, Node, View
-from fpjax.runtime.backends.kernel.folding import neutral
 from fpjax.runtime.backends.kernel.code import Code
-from fpjax.runtime.backends.kernel.values import Literal, Running, Value, literal
+from fpjax.runtime.backends.kernel.folding import neutral
+from fpjax.runtime.backends.kernel.values import Running, Value, literal
 
 VECTOR_BYTES = 64
 """A vector is split for a processor with narrower ones, so sums have the same order everywhere."""
@@ -219,7 +219,7 @@ class Nest:
             for point, values in states:
                 operands = []
                 for view in views:
-                    operands.append(values.get(view.node) or self._operand(view, point, values))  # noqa: PERF401
+                    operands.append(values.get(view.node) or self._operand(view, point, values))
                 if node.kind == "reduce":
                     self._add(node, self._term(node, operands[0]), point.totals[node][point.way])
                 elif name == "lookup":
@@ -243,7 +243,7 @@ class Nest:
     def _add(self, node: Node, term: Value, total: Running) -> None:
         """A sum of floats begins at +0, so that it is never −0. Others begin at their first term."""
         term = self.code.padded(node.detail[0], term, total.value.width)
-        is_first = type(total.value) is Literal and term.dtype.kind != "f"
+        is_first = term.dtype.kind != "f" and total.value is _neutral(node, term.width)
         total.value = term if is_first else self.code.apply(node.detail[0], term.dtype, term, total.value)
 
     def _lookup(self, node: Node, distances: Value, point: _Point) -> Value:

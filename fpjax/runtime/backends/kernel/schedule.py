@@ -13,7 +13,7 @@ _OVERWRITTEN = {"update": 1, "while": None, "call": None}
 
 
 Read = tuple[Node, bool]
-"""A node, and whether the reader's loops are aligned with it: they visit each element just as its own would."""
+"""A node, and whether the reader is aligned with it: its loops visit each element as the node's would."""
 
 
 class Step(NamedTuple):

@@ -5,5 +5,6 @@ loops come fused, hoisted and vectorised, and these processors have an instructi
 on such vectors. Other processors, and the few operations that have no rule here, are left to LLVM.
 
 `code.py` writes a function as instructions on named values, with the parts in `memory.py`, `operations.py`,
-`lanes.py` and `builder.py`. `uses.py` drops and joins instructions, and `registers.py` gives each its registers.
+`lanes.py` and `builder.py`. Then `uses.py` drops and joins instructions, and `registers.py` gives each its
+registers.
 """

@@ -5,8 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, MASK, POINTS_TO, VECTOR, Unsupported, form, part, whole
-from fpjax.runtime.backends.cpu.avx512.program import REMADE, Address, Alias, Instruction, Item, Numbers
+from fpjax.runtime.backends.cpu.avx512.forms import (
+    BYTES,
+    GENERAL,
+    MASK,
+    POINTS_TO,
+    VECTOR,
+    Unsupported,
+    form,
+    part,
+    whole,
+)
+from fpjax.runtime.backends.cpu.avx512.program import REMADE, Alias, Instruction, Item, Numbers
 from fpjax.runtime.backends.kernel.code import Code
 from fpjax.runtime.backends.kernel.values import Literal, Value
 
@@ -65,14 +75,13 @@ class Builder(Code):
 
     def make(self, text: str, dtype: Any, width: int, *operands: Any, loads: bool = False) -> Any:
         """The result of an instruction in the notation of `forms`. Any address is its last operand."""
-        kind, given, depth, position = form(text), [*operands], 0, 0
-        for bank in kind.banks:
+        kind, given, depth = form(text), [*operands], 0
+        for position, bank in enumerate(kind.banks):
             operand = given[position]
             if bank and (type(operand) is not Instruction or operand.bank is not bank):
                 operand = given[position] = self._known.get((operand, bank)) or self.in_bank(operand, bank)
             if operand.depth > depth:
                 depth = operand.depth
-            position += 1
         made = self._loaded if loads and not depth else self._made[depth]
         key = (kind, *given[:-1], given[-1].key) if kind.has_address else (kind, *given)
         if found := made.get(key):

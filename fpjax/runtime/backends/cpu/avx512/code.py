@@ -8,7 +8,18 @@ from typing import Any, Self
 from fpjax.runtime.backends.cpu.avx512 import registers, uses
 from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, MASK, VECTOR, Unsupported, form, whole
 from fpjax.runtime.backends.cpu.avx512.memory import Memory, within_reach
-from fpjax.runtime.backends.cpu.avx512.program import GIVEN, REMADE, Address, Begin, Carried, End, Instruction, Join, Loop, Skip
+from fpjax.runtime.backends.cpu.avx512.program import (
+    GIVEN,
+    REMADE,
+    Address,
+    Begin,
+    Carried,
+    End,
+    Instruction,
+    Join,
+    Loop,
+    Skip,
+)
 from fpjax.runtime.backends.kernel.arrays import INDEX
 from fpjax.runtime.backends.kernel.values import Running, Value, literal
 
@@ -38,7 +49,9 @@ class Avx512Code(Memory):
         self._arguments = {name: Instruction(form("=R"), [], INDEX, 1, 0, GIVEN) for name in arguments}
         for position, pointer in enumerate(self._arguments.values()):
             pointer.home = f"[rbp+{16 + 8 * position}]"
-        self._fixed = {name: Instruction(form(f"mov =R,{name}"), [], INDEX, 1, 0, REMADE) for name in ("rsp", WORK)}
+        self._fixed = {
+            name: Instruction(form(f"mov =R,{name}"), [], INDEX, 1, 0, REMADE) for name in ("rsp", WORK)
+        }
         for name, pointer in self._fixed.items():
             pointer.home = name
         self._open: list[_Open] = []
@@ -63,14 +76,16 @@ class Avx512Code(Memory):
 
     def _unset(self, like: Instruction, dtype: Any, width: int, depth: int) -> Instruction:
         """A value that a loop gives, in the same bank as this one."""
-        letter = {GENERAL: "R", MASK: "K"}.get(like.bank or "") or whole(width * dtype.itemsize)
+        letter = {GENERAL: "R", MASK: "K"}.get(like.bank) or whole(width * dtype.itemsize)
         return Instruction(form(f"={letter}"), [], dtype, width, depth, GIVEN)
 
     def _carry(self, loop: Loop, first: Instruction, now: Instruction, following: Instruction) -> Instruction:
         if following.depth != now.depth or following.wish:
             raise Unsupported("a loop that carries what it does not make")
         following.wish, following.readers = now, following.readers + 1
-        loop.carried.append(Carried(first, now, following, self._unset(now, now.dtype, now.width, now.depth - 1)))
+        loop.carried.append(
+            Carried(first, now, following, self._unset(now, now.dtype, now.width, now.depth - 1))
+        )
         return loop.carried[-1].after
 
     def stepping(self, base: Instruction | str, index: Instruction, size: int) -> Instruction | None:
@@ -81,7 +96,11 @@ class Avx512Code(Memory):
 
     @contextmanager
     def loop(self, stop: int | Value, step: int, carried: Sequence[Running] = ()) -> Iterator[Value]:
-        loop, depth, zero = Loop(f".L{self.label()}"), len(self.items), self.in_bank(literal(0, INDEX), GENERAL)
+        loop, depth, zero = (
+            Loop(f".L{self.label()}"),
+            len(self.items),
+            self.in_bank(literal(0, INDEX), GENERAL),
+        )
         starts, running = [], []
         for each in carried:
             dtype, width = each.value.dtype, each.value.width
@@ -98,7 +117,7 @@ class Avx512Code(Memory):
         self._epochs.append(next(self._clock))
         yield own.variable
 
-        following = [self.in_bank(each.value, now.bank or "") for each, now in zip(carried, running, strict=True)]
+        following = [self.in_bank(each.value, now.bank) for each, now in zip(carried, running, strict=True)]
         self._carry(loop, zero, own.variable, counted := self._stepped(own.variable, step))
         for (base, size), pointer in own.pointers.items():
             first = self._fixed[base] if isinstance(base, str) else base

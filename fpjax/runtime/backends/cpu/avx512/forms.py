@@ -22,7 +22,10 @@ BYTES = {"S": 4, "D": 8, "X": 16, "Y": 32, "Z": 64, "B": 1, "W": 2, "E": 4, "R":
 BANKS = dict.fromkeys("SDXYZ", VECTOR) | dict.fromkeys("BWER", GENERAL) | {"K": MASK}
 _NUMBERED = range(8, 16)
 NAMES = {
-    **{letter: tuple(f"{kind}mm{k}" for k in range(32)) for letter, kind in zip("SDXYZ", "xxxyz", strict=True)},
+    **{
+        letter: tuple(f"{kind}mm{k}" for k in range(32))
+        for letter, kind in zip("SDXYZ", "xxxyz", strict=True)
+    },
     "B": ("cl", "dl", "sil", "dil", *(f"r{k}b" for k in _NUMBERED)),
     "W": ("cx", "dx", "si", "di", *(f"r{k}w" for k in _NUMBERED)),
     "E": ("ecx", "edx", "esi", "edi", *(f"r{k}d" for k in _NUMBERED)),
@@ -67,8 +70,10 @@ class Form:
         self.text, self.result, self.kept, self.tied, self.in_memory = text, "", "", -1, -1
         self.letters: list[str] = []
         self.mnemonic, self.calls, self.spreads = text.partition(" ")[0], "call " in text, "*" in text
-        self.pattern = _OPERAND.sub(self._field, text.replace("{", "{{").replace("}", "}}")).replace("; ", "\n")
-        self.bank = BANKS.get(self.result)
+        self.pattern = _OPERAND.sub(self._field, text.replace("{", "{{").replace("}", "}}")).replace(
+            "; ", "\n"
+        )
+        self.bank = BANKS.get(self.result, "")
         self.banks, self.has_address = [BANKS.get(letter) for letter in self.letters], "@" in self.letters
 
     def _field(self, match: re.Match[str]) -> str:
@@ -78,7 +83,10 @@ class Form:
             self.result, self.kept = letter, "Z" if mark == "^" else _WHOLE[letter]
         if mark in ("=", "^"):
             return "{0}"
-        self.tied, self.in_memory = position if mark == "+" else self.tied, position if in_memory else self.in_memory
+        self.tied, self.in_memory = (
+            position if mark == "+" else self.tied,
+            position if in_memory else self.in_memory,
+        )
         self.letters.append("@" if mark in ("@", None) else letter)
         return "{0}" if mark == "+" else f"{POINTS_TO[letter] if mark == '@' else ''}{{{position + 1}}}"
 
@@ -94,6 +102,8 @@ def in_all_lanes(address: str, size: int, letter: str) -> str:
 
 @lru_cache(maxsize=1024)
 def reading_memory(plain: Form, spread: int) -> Form:
-    """The form whose operand with a ? or a * is an address: of all lanes, or of one number of so many bytes."""
+    """The form whose operand with a ? or a * is an address: of all lanes, or of `spread` bytes for each."""
     letter = plain.letters[plain.in_memory]
-    return form(re.sub(r"[A-Z][?*]", in_all_lanes("@", spread, letter) if spread else f"@{letter}", plain.text))
+    return form(
+        re.sub(r"[A-Z][?*]", in_all_lanes("@", spread, letter) if spread else f"@{letter}", plain.text)
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from fpjax.runtime.backends.cpu import polling
 from fpjax.runtime.backends.cpu.avx512.code import WORK, Avx512Code
 from fpjax.runtime.backends.cpu.avx512.memory import within_reach
-from fpjax.runtime.backends.cpu.avx512.program import Address, Room, Variable
+from fpjax.runtime.backends.cpu.avx512.program import Address, room_for
 from fpjax.runtime.backends.cpu.function import CpuFunction
 from fpjax.runtime.backends.kernel.arrays import Block
 from fpjax.runtime.backends.kernel.emission import Buffer
@@ -34,9 +34,10 @@ class Avx512Function(CpuFunction):
 
     def on_stack(self, dtype: np.dtype, count: int) -> Buffer:
         size = count * dtype.itemsize
-        kind = "variable", 1 << (size - 1).bit_length()
-        room = self.spare[kind].pop().pointer.array.room if self.spare.get(kind) else Room(kind[1])  # type: ignore[attr-defined]
-        return Buffer(Address("rsp", 0, Variable(room), size), kind)
+        kind = "variable", room_for(size)
+        if self.spare.get(kind):
+            return Buffer(self.code.variable_in(self.spare[kind].pop().pointer, size), kind)
+        return Buffer(self.code.variable(dtype, count), kind)
 
     def in_workspace(self, start: int, size: int) -> Value:
         return Address(WORK, start, end=within_reach(start + size))

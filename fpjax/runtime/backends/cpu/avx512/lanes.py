@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, Builder, alias, bank_of, general, maker, numbers_of
+from fpjax.runtime.backends.cpu.avx512.builder import (
+    KNOWN,
+    Builder,
+    alias,
+    bank_of,
+    general,
+    maker,
+    numbers_of,
+)
 from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, VECTOR, form, part, whole
 from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
 from fpjax.runtime.backends.kernel.arrays import BOOL
@@ -34,7 +42,12 @@ class Lanes(Builder):
         return self._from_one(scalar, [0] * width) if type(scalar) in KNOWN else self._spread(scalar, width)
 
     def shuffle(self, first: Value, second: Value, lanes: Sequence[int]) -> Value:
-        if first is second and type(lanes) is range and lanes.stop <= first.width and type(first) not in KNOWN:
+        if (
+            first is second
+            and type(lanes) is range
+            and lanes.stop <= first.width
+            and type(first) not in KNOWN
+        ):
             start, width = lanes.start, len(lanes)
             return self.moved_down(first, start, width) if start else alias(first, first.dtype, width)
         return self.arranged([((first, second)[lane // first.width], lane % first.width) for lane in lanes])
@@ -114,7 +127,7 @@ class Lanes(Builder):
     def _spread(self, source: Any, width: int) -> Value:
         """Its first lane in all."""
         dtype, size, made = source.dtype, source.dtype.itemsize, self._made[source.depth]
-        if (found := made.get(maker(source))) and found.width >= width:
+        if (found := made.get(key := (maker(source), dtype))) and found.width >= width:
             return alias(found, dtype, width)
         start = f"vpbroadcast{'q' if size == 8 else 'd'} ={whole(width * size)}"
         if dtype == BOOL:
@@ -125,7 +138,7 @@ class Lanes(Builder):
         else:
             own = general(dtype) if bank_of(source) is GENERAL else part(size)
             found = self.make(f"{start},{own}?", dtype, width, source)
-        made[maker(source)] = maker(found)
+        made[key] = maker(found)
         return alias(found, dtype, width)
 
     def moved_down(self, source: Value, by: int, width: int) -> Value:

@@ -1,9 +1,11 @@
 """Addresses, loads and stores.
 
-What a straight run of code stores in a variable, it reads back from the registers. A vector that fills no whole
-register goes in pieces of powers of two. A masked store would be shorter, but a later load has to wait for it.
+What a straight run of code stores in a variable, it reads back from the registers. A vector that fills no
+whole register goes in pieces of powers of two. A masked store would be shorter, but a later load would have
+to wait for it.
 """
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,15 @@ import numpy as np
 from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, maker, numbers_of
 from fpjax.runtime.backends.cpu.avx512.forms import BYTES, GENERAL, Unsupported
 from fpjax.runtime.backends.cpu.avx512.operations import Operations
-from fpjax.runtime.backends.cpu.avx512.program import Address, Instruction, Numbers, Room, Table, Variable
+from fpjax.runtime.backends.cpu.avx512.program import (
+    Address,
+    Instruction,
+    Numbers,
+    Room,
+    Table,
+    Variable,
+    room_for,
+)
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
 from fpjax.runtime.backends.kernel.values import BYTE, Value
 
@@ -51,7 +61,11 @@ class Memory(Operations):
 
     def variable(self, dtype: np.dtype, width: int, count: int = 1) -> Value:
         size = dtype.itemsize * width * count
-        return Address("rsp", 0, Variable(Room(size)), size)
+        return Address("rsp", 0, Variable(Room(room_for(size))), size)
+
+    def variable_in(self, earlier: Any, size: int) -> Value:
+        """So many bytes, in the room of a variable that is no longer needed."""
+        return Address("rsp", 0, Variable(earlier.array.room), size)
 
     def data(self, values: np.ndarray) -> Value:
         self.tables.append(Table(f".L{self.label()}", values.tobytes()))
@@ -87,9 +101,9 @@ class Memory(Operations):
             index, size = self.make(f"imul =R,R?,{size}", INDEX, 1, index), 1
         return Address(base, pointer.offset, array, None, index, size)
 
+    @abstractmethod
     def stepping(self, base: Instruction | str, index: Instruction, size: int) -> Instruction | None:
         """A pointer that moves with a loop's variable, if the index is one."""
-        raise NotImplementedError
 
     def load(self, pointer: Any, dtype: np.dtype, width: int) -> Value:
         array = pointer.array

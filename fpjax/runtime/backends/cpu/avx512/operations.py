@@ -4,14 +4,24 @@ Floats are in vector registers. A scalar integer or boolean is best in a general
 or decide a jump. Other integers are in vector registers, and other booleans in masks.
 """
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fpjax.runtime.backends.cpu.avx512.builder import KNOWN, alias, bank_of, general, is_zero, maker, numbers_of
-from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, Unsupported, part, whole
+from fpjax.runtime.backends.cpu.avx512 import mnemonics
+from fpjax.runtime.backends.cpu.avx512.builder import (
+    KNOWN,
+    alias,
+    bank_of,
+    general,
+    is_zero,
+    maker,
+    numbers_of,
+)
+from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, Unsupported, whole
 from fpjax.runtime.backends.cpu.avx512.lanes import Lanes
+from fpjax.runtime.backends.cpu.avx512.mnemonics import FLAGS, SHIFTS, lane_of, packed
 from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
 from fpjax.runtime.backends.kernel.code import LIBRARY, is_ordinary
@@ -20,76 +30,8 @@ from fpjax.runtime.backends.kernel.values import Literal, Value, literal
 
 _COMMUTING = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 _SIGNED = frozenset({"add", "sub", "mul", "div", "fneg", "fabs"})
-_OF_FLOATS = {"eq": 0, "lt": 1, "le": 2, "ne": 4, "ge": 13, "gt": 14}
-_OF_INTEGERS = _OF_FLOATS | {"ge": 5, "gt": 6}
-_FLAGS = {"eq": ("e", "e"), "ne": ("ne", "ne"), "lt": ("l", "b"), "le": ("le", "be"), "gt": ("g", "a"), "ge": ("ge", "ae")}  # fmt: skip
-"""For signed integers, and unsigned ones."""
-_ROUNDINGS = {"roundeven": 8, "floor": 9, "ceil": 10, "trunc": 11}
-_ON_VECTORS = {"mul": "mull", "shl": "sllv", "lshr": "srlv", "ashr": "srav"} | {
-    name: name for name in ("add", "sub", "and", "or", "xor")
-}
-_SHIFTS = {"shl": "shlx", "lshr": "shrx", "ashr": "sarx"}
 _LIBRARY = {name: name for name in (*LIBRARY, "round")} | {"rem": "fmod"}
 _WORD = np.dtype(np.int32)
-
-
-def _packed(dtype: np.dtype) -> str:
-    return "pd" if dtype.itemsize == 8 else "ps"
-
-
-def _lane(dtype: np.dtype) -> str:
-    return "q" if dtype.itemsize == 8 else "d"
-
-
-@lru_cache(maxsize=2048)
-def _on_floats(name: str, dtype: np.dtype, width: int) -> str | None:
-    letter = whole(width * dtype.itemsize)
-    kind, last = (_packed(dtype), f"{letter}*") if width > 1 else (f"s{_packed(dtype)[1]}", f"{part(dtype.itemsize)}?")
-    if name in ("add", "sub", "mul", "div", "greater", "lesser"):
-        mnemonic = {"greater": "max", "lesser": "min"}.get(name, name)
-        return f"v{mnemonic}{kind} ={letter},{letter},{last}"
-    if name in COMPARISONS:
-        return f"vcmp{kind} =K,{letter},{last},{_OF_FLOATS[name]}"
-    if name in _ROUNDINGS:
-        return f"vrndscale{_packed(dtype)} ={letter},{letter}*,{_ROUNDINGS[name]}"
-    return f"vsqrt{kind} ={letter},{last}" if name == "sqrt" and width > 1 else None
-
-
-@lru_cache(maxsize=2048)
-def _on_integers(name: str, dtype: np.dtype, width: int, shift: int | None) -> str | None:
-    letter, lane, unsigned = whole(width * dtype.itemsize), _lane(dtype), dtype.kind == "u"
-    if name in COMPARISONS:
-        return f"vpcmp{'u' * unsigned}{lane} =K,{letter},{letter}*,{_OF_INTEGERS[name]}"
-    if shift is not None:
-        return f"vp{_ON_VECTORS[name][:3]}{lane} ={letter},{letter}*,{shift}"
-    mnemonic = name + "su"[unsigned] if name in ("max", "min") else _ON_VECTORS.get(name)
-    return mnemonic and f"vp{mnemonic}{lane} ={letter},{letter},{letter}*"
-
-
-@lru_cache(maxsize=2048)
-def _on_scalars(name: str, dtype: np.dtype, number: int | None) -> str | None:
-    """With this number as the second operand, if there is one."""
-    own = general(dtype)
-    last = f"{own}?" if number is None else number
-    if name in COMPARISONS:
-        return f"cmp {own},{last}; set{_FLAGS[name][dtype.kind == 'u']} al; movzx =E,al"
-    if name in _SHIFTS:
-        return f"{_SHIFTS[name]} ={own},{own}?,{own}"
-    if name == "mul":
-        return f"imul +{own},{last}" if number is None else f"imul ={own},{own}?,{number}"
-    return f"{name} +{own},{last}" if name in _ON_VECTORS else None
-
-
-@lru_cache(maxsize=1024)
-def _conversion(old: np.dtype, new: np.dtype, width: int) -> str:
-    """Between vectors of numbers."""
-    size = max(width, 16 // max(old.itemsize, new.itemsize))
-    given, made = part(size * old.itemsize), part(size * new.itemsize)
-    if "f" not in (old.kind, new.kind):
-        widens = f"vpmov{'s' if old.kind == 'i' else 'z'}xdq ={made},{given}?"
-        return widens if new.itemsize == 8 else f"vpmovqd ={made},{given}"
-    names = [_packed(t) if t.kind == "f" else f"{'u' * (t.kind == 'u')}{_lane(t)}q" for t in (old, new)]
-    return f"vcvt{'t' * (new.kind != 'f')}{names[0]}2{names[1]} ={made},{given}?"
 
 
 def _bits(number: int, dtype: np.dtype, width: int) -> Value:
@@ -123,15 +65,17 @@ class Operations(Lanes):
             return alias(first, dtype, first.width)
         # Only the last operand can be in memory.
         if name in _COMMUTING and (type(first) is not Instruction or first.copied or first.spread):
-            operands = operands[::-1] if type(first) in KNOWN or type(operands[1]) is Instruction else operands
+            operands = (
+                operands[::-1] if type(first) in KNOWN or type(operands[1]) is Instruction else operands
+            )
         kind, result = first.dtype.kind, BOOL if name in COMPARISONS else dtype
         if kind == "b":
             return self._on_booleans(name, *operands)
         if kind == "f":
-            if name in _SIGNED and (_is_negative(first) or _is_negative(operands[-1])):
-                if found := self._without_sign(name, *operands):
-                    return found
-            if text := _on_floats(name, first.dtype, first.width):
+            signed = name in _SIGNED and (_is_negative(first) or _is_negative(operands[-1]))
+            if signed and (found := self._without_sign(name, *operands)):
+                return found
+            if text := mnemonics.on_floats(name, first.dtype, first.width):
                 return self.make(text, result, first.width, *operands)
             return self._on_floats(name, *operands)
         return self._on_integers(name, result, *operands)
@@ -142,14 +86,14 @@ class Operations(Lanes):
             return self.by_element(partial(self._divide, name), first, *others)
         number = others[0].number if others and type(others[0]) is Literal else None
         if width > 1 or GENERAL not in map(bank_of, (first, *others)):
-            number = number if name in _SHIFTS and number in range(8 * dtype.itemsize) else None
-            text = _on_integers(name, dtype, width, number)
+            number = number if name in SHIFTS and number in range(8 * dtype.itemsize) else None
+            text = mnemonics.on_integers(name, dtype, width, number)
         elif name in ("max", "min"):
-            own, flags = general(dtype), _FLAGS["lt" if name == "max" else "gt"][dtype.kind == "u"]
+            own, flags = general(dtype), FLAGS["lt" if name == "max" else "gt"][dtype.kind == "u"]
             return self.make(f"cmp +{own},{own}; cmov{flags} ={own},{own}", dtype, 1, first, *others, *others)
         else:
-            number = number if name not in _SHIFTS and abs(number or 0) < 2**31 else None
-            text = _on_scalars(name, dtype, number)
+            number = number if name not in SHIFTS and abs(number or 0) < 2**31 else None
+            text = mnemonics.on_scalars(name, dtype, number)
         if not text:
             raise Unsupported(name)
         return self.make(text, result, width, first, *(others if number is None else ()))
@@ -186,7 +130,11 @@ class Operations(Lanes):
         return None
 
     def _negated(self, mask: Any) -> Value:
-        if type(mask) is Instruction and "cmp" in mask.form.mnemonic and mask.epoch == self._epochs[mask.depth]:
+        if (
+            type(mask) is Instruction
+            and "cmp" in mask.form.mnemonic
+            and mask.epoch == self._epochs[mask.depth]
+        ):
             start, _, test = mask.form.text.rpartition(",")
             return self.make(f"{start},{int(test) ^ 4}", BOOL, mask.width, *mask.operands)
         return self.make("knotw =K,K", BOOL, mask.width, mask)
@@ -195,16 +143,18 @@ class Operations(Lanes):
         """What takes more than an instruction of its own."""
         dtype, width, letter = first.dtype, first.width, whole(first.width * first.dtype.itemsize)
         if name in ("fabs", "fneg"):
-            sign = 1 << 8 * dtype.itemsize - 1
+            sign, made = 1 << 8 * dtype.itemsize - 1, maker(first)
             logic, bits = ("and", sign - 1) if name == "fabs" else ("xor", sign)
-            text = f"v{logic}{_packed(dtype)} ={letter},{letter},{letter}*"
-            readers = getattr(maker(first), "readers", None)
+            text, readers = (
+                f"v{logic}{packed(dtype)} ={letter},{letter},{letter}*",
+                getattr(made, "readers", 0),
+            )
             found = self.make(text, dtype, width, first, _bits(bits, dtype, width))
-            if name == "fneg" and readers is not None:  # It will mostly be passed by.
-                maker(first).readers = readers
+            if name == "fneg" and type(made) is Instruction:
+                made.readers = readers  # `_without_sign` will mostly pass it by, and then nothing reads it.
             return found
         if name == "sqrt":
-            return self.make(f"vsqrts{_packed(dtype)[1]} =X,X,X", dtype, 1, first, first)
+            return self.make(f"vsqrts{packed(dtype)[1]} =X,X,X", dtype, 1, first, first)
         if name == "copysign":
             return self._bit_by_bit(0xD8, first, *others, _sign(first))
         if name in ("max", "min"):
@@ -220,7 +170,9 @@ class Operations(Lanes):
         """Each bit of the result is the table's bit at the number that theirs spell."""
         dtype, width = three[0].dtype, three[0].width
         letter = whole(width * dtype.itemsize)
-        return self.make(f"vpternlog{_lane(dtype)} +{letter},{letter},{letter}*,{table}", dtype, width, *three)
+        return self.make(
+            f"vpternlog{lane_of(dtype)} +{letter},{letter},{letter}*,{table}", dtype, width, *three
+        )
 
     def _extreme(self, name: str, first: Value, second: Value) -> Value:
         """The processor's maximum and minimum give their second operand in a tie, and for any NaN."""
@@ -235,7 +187,7 @@ class Operations(Lanes):
         if name == "max":
             return self._bit_by_bit(0xD4, *both, _sign(first))
         letter = whole(width * dtype.itemsize)
-        return self.make(f"vor{_packed(dtype)} ={letter},{letter},{letter}", dtype, width, *both)
+        return self.make(f"vor{packed(dtype)} ={letter},{letter},{letter}", dtype, width, *both)
 
     def ordered(self, value: Value, dtype: np.dtype) -> Value:
         kind, width = dtype if dtype.kind == "i" else value.dtype, value.width
@@ -261,14 +213,16 @@ class Operations(Lanes):
                 own = general(dtype)
                 return self.make(f"test E,1; cmovnz +{own},{own}?", dtype, 1, which, other, chosen)
         if _is_negation(which):
-            which, chosen, other = which.operands[0], other, chosen
+            which, chosen, other = alias(which.operands[0], BOOL, width), other, chosen
         if dtype == BOOL:
             rest = self.make("kandnw =K,K,K", BOOL, width, which, other)
             return self.apply("or", BOOL, self.apply("and", BOOL, which, chosen), rest)
         letter = whole(width * dtype.itemsize)
         if is_zero(other):
-            return self.make(f"vmovu{_packed(dtype)} ={letter}{{K}}{{z}},{letter}?", dtype, width, which, chosen)
-        text = f"vblendm{_packed(dtype)} ={letter}{{K}},{letter},{letter}*"
+            return self.make(
+                f"vmovu{packed(dtype)} ={letter}{{K}}{{z}},{letter}?", dtype, width, which, chosen
+            )
+        text = f"vblendm{packed(dtype)} ={letter}{{K}},{letter},{letter}*"
         return self.make(text, dtype, width, which, other, chosen)
 
     def _convert(self, value: Any, dtype: np.dtype) -> Value:
@@ -288,4 +242,4 @@ class Operations(Lanes):
                 return alias(value, dtype, width)
             if bank_of(value) is GENERAL:
                 return self.make("movsxd =R,E?" if old.kind == "i" else "mov =E,E?", dtype, 1, value)
-        return self.make(_conversion(old, dtype, width), dtype, width, value)
+        return self.make(mnemonics.conversion(old, dtype, width), dtype, width, value)

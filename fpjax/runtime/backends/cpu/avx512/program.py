@@ -9,8 +9,8 @@ from fpjax.runtime.backends.cpu.avx512.forms import Form
 from fpjax.runtime.backends.kernel.values import Value
 
 GIVEN, REMADE = -1, -2
-"""In the place of an epoch: for a value that no instruction makes, and for a constant that is made wherever it is
-wanted."""
+"""In the place of an epoch: for a value that no instruction makes, and for a constant that is made wherever it
+is wanted."""
 
 
 class Instruction(Value):
@@ -30,13 +30,15 @@ class Instruction(Value):
     """
 
     __slots__ = (
-        "bank", "copied", "epoch", "form", "home", "made", "operands", "readers", "reads", "register", "spread",
-        "uses", "wish",
+        "bank", "copied", "epoch", "form", "home", "made", "operands", "readers", "reads", "register",
+        "spread", "uses", "wish",
     )  # fmt: skip
     reads: list["Instruction"]
     made: tuple[int, int, int]
 
-    def __init__(self, form: Form, operands: list[Any], dtype: Any, width: int, depth: int, epoch: int) -> None:
+    def __init__(
+        self, form: Form, operands: list[Any], dtype: Any, width: int, depth: int, epoch: int
+    ) -> None:
         self.form, self.operands, self.bank = form, operands, form.bank
         self.dtype, self.width, self.depth, self.epoch = dtype, width, depth, epoch
         self.readers = self.copied = self.spread = 0
@@ -62,6 +64,11 @@ class Numbers(Value):
 
     def __init__(self, numbers: np.ndarray) -> None:
         self.numbers, self.dtype, self.width, self.depth = numbers, numbers.dtype, len(numbers), 0
+
+
+def room_for(size: int) -> int:
+    """So many bytes, padded to a power of two or to whole vectors."""
+    return 1 << (size - 1).bit_length() if size < 64 else -(-size // 64) * 64
 
 
 @dataclass(eq=False, slots=True)
@@ -106,7 +113,14 @@ class Address(Value):
         index: Instruction | None = None,
         scale: int = 1,
     ) -> None:
-        self.base, self.offset, self.array, self.end, self.index, self.scale = base, offset, array, end, index, scale
+        self.base, self.offset, self.array, self.end, self.index, self.scale = (
+            base,
+            offset,
+            array,
+            end,
+            index,
+            scale,
+        )
         self.key, self.is_fixed = (base, offset, array, index, scale), type(base) is str and not index
         self.depth = 0 if isinstance(base, str) else base.depth
         if index and index.depth > self.depth:
@@ -114,7 +128,7 @@ class Address(Value):
 
 
 class Carried(NamedTuple):
-    """A value as a loop's first pass gets it, as each pass has it, as a pass leaves it, and after the loop."""
+    """A value before a loop, at the start of a pass, at its end, and after the loop."""
 
     first: Instruction
     now: Instruction

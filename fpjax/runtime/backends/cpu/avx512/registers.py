@@ -1,16 +1,35 @@
 """One pass from the start of a function to its end, which gives each value a register and writes the text.
 
-When a bank is full, the value that is needed last gives way (L. A. Belady, "A study of replacement algorithms
-for a virtual-storage computer", IBM Systems Journal 5, 1966). No value ever changes, so it is stored just after
-it was made, outside any later loop, and at most once. The end of a loop puts back what its start had in registers.
+When a bank is full, the value that is needed last gives way (L. A. Belady, IBM Systems Journal 5, 1966). No
+value ever changes, so it is stored just after it was made, outside any later loop, and at most once. The end
+of a loop puts back what its start had in registers.
 """
 
 from collections import deque
 from collections.abc import Sequence
-from typing import Any
 
-from fpjax.runtime.backends.cpu.avx512.forms import BANKS, BYTES, GENERAL, MASK, NAMES, POINTS_TO, VECTOR, in_all_lanes
-from fpjax.runtime.backends.cpu.avx512.program import REMADE, Address, Begin, End, Instruction, Item, Loop, Skip, Table
+from fpjax.runtime.backends.cpu.avx512.forms import (
+    BANKS,
+    BYTES,
+    GENERAL,
+    MASK,
+    NAMES,
+    POINTS_TO,
+    VECTOR,
+    in_all_lanes,
+)
+from fpjax.runtime.backends.cpu.avx512.program import (
+    REMADE,
+    Address,
+    Begin,
+    End,
+    Instruction,
+    Item,
+    Join,
+    Loop,
+    Skip,
+    Table,
+)
 
 _MOVES = {VECTOR: "vmovups", GENERAL: "mov", MASK: "kmovw"}
 SPARE = {VECTOR: 4, GENERAL: 4, MASK: 3}
@@ -26,10 +45,10 @@ class _Frame:
         self._lent: dict[Instruction, int] = {}
 
     def room(self, size: int) -> int:
-        """It is padded to whole vectors, or to a power of two."""
-        unit = min(64, 1 << (size - 1).bit_length())
+        """The size is a power of two, or whole vectors."""
+        unit = min(64, size)
         start = -(-self.size // unit) * unit
-        self.size = start + -(-size // unit) * unit
+        self.size = start + size
         return start
 
     def lend(self, value: Instruction) -> str:
@@ -64,9 +83,9 @@ class _Writer:
         self.lines: list[str] = []
         self.frame, self.position = _Frame(reserved), 0
         counts = {BANKS[letter]: len(names) for letter, names in NAMES.items()}
-        self.held: dict[Any, dict[int, Instruction]] = {bank: {} for bank in counts}
-        self.free: dict[Any, list[int]] = {bank: [*range(count)][::-1] for bank, count in counts.items()}
-        self.skipped: list[dict[Any, dict[int, Instruction]]] = []
+        self.held: dict[str, dict[int, Instruction]] = {bank: {} for bank in counts}
+        self.free: dict[str, list[int]] = {bank: [*range(count)][::-1] for bank, count in counts.items()}
+        self.skipped: list[dict[str, dict[int, Instruction]]] = []
 
     def _hold(self, value: Instruction, register: int) -> int:
         self.held[value.bank][register], value.register = value, register
@@ -89,7 +108,7 @@ class _Writer:
             for value in list(held.values()):
                 self._evict(value)
 
-    def _vacant(self, bank: Any, wish: Instruction | None = None) -> int:
+    def _vacant(self, bank: str, wish: Instruction | None = None) -> int:
         free = self.free[bank]
         if not free:
             self._evict(max(self.held[bank].values(), key=lambda value: value.uses[-1]))
@@ -102,7 +121,7 @@ class _Writer:
         if value.epoch == REMADE:
             self.lines.append(value.form.pattern.format(NAMES[value.form.result][register]))
         else:
-            self.lines.append(f"{_MOVES[value.bank or '']} {_name(value, register)},{_place(value)}")
+            self.lines.append(f"{_MOVES[value.bank]} {_name(value, register)},{_place(value)}")
 
     def _register(self, value: Instruction) -> int:
         if value.register is not None:
@@ -165,7 +184,7 @@ class _Writer:
             item.made, names[0] = (self.position, len(self.lines), register), NAMES[kind.result][register]
         self.lines.append(kind.pattern.format(*names))
 
-    def begin(self, loop: Loop) -> None:
+    def _begin(self, loop: Loop) -> None:
         """What the loop carries gets registers while they last, and then does what it is given."""
         room = {bank: len(self.free[bank]) + len(self.held[bank]) - SPARE[bank] for bank in SPARE}
         carried: dict[Instruction, int] = {}
@@ -194,7 +213,7 @@ class _Writer:
                 self._drop(now)
         self.lines.append(f".p2align 4\n{loop.name}:" if loop.is_innermost else f"{loop.name}:")
 
-    def end(self, loop: Loop) -> None:
+    def _end(self, loop: Loop) -> None:
         """Moves leave the flags as they are."""
         wanted = dict(loop.head)
         for _, now, following, _ in loop.carried:
@@ -202,7 +221,9 @@ class _Writer:
                 self.lines.append(_stored(now, self._register(following)))
             else:
                 wanted[following] = now.made[2]
-        while astray := [(value, register) for value, register in wanted.items() if value.register != register]:
+        while astray := [
+            (value, register) for value, register in wanted.items() if value.register != register
+        ]:
             ready = [(value, register) for value, register in astray if register in self.free[value.bank]]
             if not ready:
                 self._evict(self.held[astray[0][0].bank][astray[0][1]])
@@ -219,11 +240,22 @@ class _Writer:
                 self.free[after.bank].remove(self._hold(after, now.made[2]))
                 after.made = self.position, len(self.lines) - 1, now.made[2]
 
-    def skip(self, name: str) -> None:
-        self.skipped.append({bank: dict(held) for bank, held in self.held.items()})
-        self.lines.append(f"jz {name}")
+    def control(self, item: Begin | End | Skip | Join | str) -> None:
+        match item:
+            case Begin(loop):
+                self._begin(loop)
+            case End(loop):
+                self._end(loop)
+            case Skip(name):
+                self.skipped.append({bank: dict(held) for bank, held in self.held.items()})
+                self.lines.append(f"jz {name}")
+            case Join(name):
+                self._join(name)
+            case str(text):
+                self._evict_all()
+                self.lines.append(text)
 
-    def join(self, name: str) -> None:
+    def _join(self, name: str) -> None:
         """A value stays only where it is on both ways here."""
         for bank, before in self.skipped.pop().items():
             for register, value in list(self.held[bank].items()):
@@ -233,18 +265,11 @@ class _Writer:
 
 
 def assigned(items: list[tuple[int, Item]], reserved: int) -> tuple[list[str], int]:
-    """The lines of these marked items, and the bytes of stack that they need, the first of which are reserved."""
+    """The lines of these marked items, and the bytes of stack that they need, with those `reserved`."""
     writer = _Writer(reserved)
     for writer.position, item in items:
-        if type(item) is Instruction:
+        if isinstance(item, Instruction):
             writer.instruction(item)
-        elif isinstance(item, str):
-            writer._evict_all()
-            writer.lines.append(item)
-        elif type(item) is Begin:
-            writer.begin(item.loop)
-        elif type(item) is End:
-            writer.end(item.loop)
         else:
-            (writer.skip if type(item) is Skip else writer.join)(item.name)
+            writer.control(item)
     return writer.lines, writer.frame.size

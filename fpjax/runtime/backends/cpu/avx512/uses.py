@@ -67,7 +67,9 @@ def _masked(plain: Form, choice: Form, is_scalar: bool = False) -> Form | None:
 
 def _join_mask(choice: Instruction) -> None:
     *given, chosen = choice.operands
-    if choice.form.mnemonic == "kandw" and not (_is_only_for(chosen, choice) and _masked(chosen.form, choice.form)):
+    if choice.form.mnemonic == "kandw" and not (
+        _is_only_for(chosen, choice) and _masked(chosen.form, choice.form)
+    ):
         chosen, *given = choice.operands
     if not (_is_only_for(chosen, choice) and (kind := _masked(chosen.form, choice.form, choice.width == 1))):
         return
