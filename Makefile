@@ -9,9 +9,10 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dis
 # With the optimiser on, the newest JAX runs all numerical tests, and the oldest a cross-section.
 OPTIMIZED := $(addprefix tests/,runtime/test_kernel_solves.py runtime/test_any_batch_size.py apps/test_secrecy.py \
 	apps/test_radar.py solver/test_maximize.py solver/test_constraints.py solver/test_smooth_sets.py solver/test_float32.py)
+BY_LLVM := $(OPTIMIZED) $(addprefix tests/runtime/,test_kernel.py test_backends.py test_direct.py test_interrupts.py)
 NUMERICAL := tests/runtime tests/model tests/transforms tests/solver tests/apps
 
-.PHONY: demo test test-all test-slow test-optimized test-newest test-torch test-gpu-compile test-platforms test-windows test-arm lint bench
+.PHONY: demo test test-all test-slow test-optimized test-llvm test-newest test-torch test-gpu-compile test-platforms test-windows test-arm lint bench
 
 demo: $(VENV)/.core
 	$(BIN)/fpjax simulate secrecy --links 5 --eavesdroppers 2 --draws 100000
@@ -27,6 +28,10 @@ test-slow: $(VENV)/.dev
 
 test-optimized: $(VENV)/.dev
 	FPJAX_TEST_OPTIMIZED=1 $(PYTEST) -m "not slow" $(OPTIMIZED)
+
+# With AVX-512, kernels are written in assembly language. This tests the way of all other processors.
+test-llvm: $(VENV)/.dev
+	FPJAX_NO_ASSEMBLY=1 $(PYTEST) -m "not slow" $(BY_LLVM)
 
 test-platforms: test-windows test-arm
 

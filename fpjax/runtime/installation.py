@@ -16,6 +16,8 @@ import numpy as np
 
 from fpjax import _lazy
 
+NO_ASSEMBLY = "FPJAX_NO_ASSEMBLY"
+"""If this variable is set, LLVM compiles every kernel."""
 _PACKAGE = Path(_lazy.__file__).parent
 _TRACED_THROUGH = ("jaxopt", "optax", "scipy")
 """Other libraries whose code or numbers can end up in a solve."""
@@ -49,6 +51,7 @@ def versions() -> dict[str, object]:
         "jax": (jax.__version__, jaxlib.version.__version__, getattr(jaxlib.version, "_git_hash", None)),
         "numpy": np.__version__,
         "llvm": (llvmlite.__version__, llvm.llvm_version_info),
+        "assembly": (NO_ASSEMBLY, bool(os.environ.get(NO_ASSEMBLY))),
         "system": (llvm.get_process_triple(), platform.machine()),
         "processor": (llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()),
         **{library: _version(library) for library in _TRACED_THROUGH},

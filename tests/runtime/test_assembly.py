@@ -144,13 +144,33 @@ def test_more_values_than_registers(monkeypatch, seed):
             np.testing.assert_array_equal(ours, theirs)
 
 
-@pytest.mark.parametrize(
-    "program", [lax.population_count, lambda x: x.astype("i1") * 3, lambda x: x.astype("u2").sum()]
-)
+LEFT_TO_LLVM = [
+    lax.population_count,
+    lambda x: x.astype("i1") * 3,
+    lambda x: x.astype("u2").sum(),
+    lambda x: jnp.where(x[1] > 0, np.int8(-1), np.int8(1)) * 2.5,
+    lambda x: x[:3] + lax.rem(np.int16([10, 20, 30]), np.int16(7)),
+]
+
+
+@pytest.mark.parametrize("program", LEFT_TO_LLVM)
 def test_what_has_no_instruction_here_is_left_to_llvm(monkeypatch, program):
     x = np.arange(0, 190, 10, dtype="i4")
     (found,) = by_both(monkeypatch, program, x, in_assembly=False)
     np.testing.assert_array_equal(found, program(jnp.asarray(x)))
+
+
+def test_a_number_that_was_spread_is_narrowed_after_a_call(monkeypatch):
+    def program(n, x):
+        joined = jnp.concatenate([jnp.full(3, n), n[None] + 1])
+        return (4 * jnp.sin(x)).astype("i4") - joined[0].astype("i4")
+
+    assert by_both(monkeypatch, program, np.int64(5), np.float64(1)) == [-2]
+
+
+def test_a_product_is_rounded_alike_wherever_it_is_used(monkeypatch):
+    x, y = np.random.default_rng(0).random((2, 11))
+    assert not by_both(monkeypatch, lambda x, y: x * y + jnp.maximum(-(x * y), 0), -x, y)[0].any()
 
 
 def test_an_array_too_long_for_an_offset_is_left_to_llvm(monkeypatch):

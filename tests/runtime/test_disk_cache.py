@@ -117,7 +117,7 @@ def test_settings_of_jax_and_xla_change_the_name(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "changed", ["python", "jax", "numpy", "llvm", "system", "processor", "scipy", "code"]
+    "changed", ["python", "jax", "numpy", "llvm", "assembly", "system", "processor", "scipy", "code"]
 )
 def test_another_installation_finds_no_entry(folder, monkeypatch, tmp_path, changed):
     (source := tmp_path / "module.py").write_text("STEP = 1")

@@ -11,7 +11,7 @@ from jax import lax
 from runtime.kernel_programs import LARGE, PROGRAMS, mixed_program, random_matrices, random_program
 from scipy.special import gammaln
 
-from fpjax.runtime.backends.cpu import Kernel, machine, routines
+from fpjax.runtime.backends.cpu import Kernel, routines
 from fpjax.runtime.backends.cpu.avx512.code import Avx512Code
 from fpjax.runtime.backends.cpu.calling import DIALECT
 from fpjax.runtime.backends.kernel import translation
@@ -20,15 +20,6 @@ from fpjax.runtime.backends.kernel.schedule import Schedule
 from fpjax.runtime.ir import graph, threefry
 
 RNG = np.random.default_rng(1)
-
-
-@pytest.fixture(autouse=True, params=["as here", pytest.param("by LLVM", marks=pytest.mark.slow)])
-def compiler(request, monkeypatch):
-    """Where kernels are written in assembly language, the way of other processors is tested too."""
-    if request.param == "by LLVM":
-        if not machine.writes_assembly():
-            pytest.skip("LLVM compiles every kernel here")
-        monkeypatch.setattr(machine, "writes_assembly", lambda: False)
 
 
 def fits(program, *arrays):

@@ -1,7 +1,8 @@
-"""LLVM turns a kernel into machine code, and XLA calls that through its foreign function interface."""
+"""LLVM compiles or assembles a kernel, and XLA calls it through its foreign function interface."""
 
 import ctypes
 import hashlib
+import os
 import sys
 import threading
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ from typing import Any
 import jax
 import llvmlite.binding as llvm
 
-from fpjax.runtime import disk_cache, interrupts
+from fpjax.runtime import disk_cache, installation, interrupts
 from fpjax.runtime.backends.cpu import direct, factorisations, polling, symbols
 from fpjax.runtime.backends.cpu.avx512.forms import Unsupported
 from fpjax.runtime.backends.cpu.avx512.function import FEATURES, Avx512Function
@@ -75,12 +76,10 @@ def _handler(arguments: int, results: int) -> Iterator[str]:
 @cache
 def writes_assembly() -> bool:
     """Whether `avx512/` serves this processor and this system."""
+    if os.environ.get(installation.NO_ASSEMBLY) or sys.platform != "linux":
+        return False
     features = llvm.get_host_cpu_features()
-    return (
-        llvm.get_process_triple().startswith("x86_64")
-        and sys.platform == "linux"
-        and all(map(features.get, FEATURES))
-    )
+    return llvm.get_process_triple().startswith("x86_64") and all(map(features.get, FEATURES))
 
 
 def _module(root: Block, inputs: int, outputs: int) -> tuple[str, int]:

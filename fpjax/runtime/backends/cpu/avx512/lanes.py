@@ -66,7 +66,7 @@ class Lanes(Builder):
         if value.dtype != BOOL or value.width == 1:
             return super().across(name, value)
         own = 2**value.width - 1
-        test = f"and eax,{own}; setnz al" if name == "or" else f"not eax; and eax,{own}; setz al"
+        test = {"or": f"and eax,{own}; setnz al", "and": f"not eax; and eax,{own}; setz al"}[name]
         return self.make(f"kmovw eax,K; {test}; movzx =E,al", BOOL, 1, value)
 
     def arranged(self, picks: Sequence[tuple[Value, int]]) -> Value:

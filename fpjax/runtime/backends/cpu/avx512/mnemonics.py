@@ -13,6 +13,7 @@ FLAGS = {
     "ge": ("ge", "ae"),
 }  # fmt: skip
 """For signed integers, and unsigned ones."""
+NEGATIONS = "vxorpd", "vxorps"
 SHIFTS = {"shl": "shlx", "lshr": "shrx", "ashr": "sarx"}
 _OF_FLOATS = {"eq": 0, "lt": 1, "le": 2, "ne": 4, "ge": 13, "gt": 14}
 _OF_INTEGERS = _OF_FLOATS | {"ge": 5, "gt": 6}

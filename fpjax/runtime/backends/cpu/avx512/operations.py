@@ -16,12 +16,11 @@ from fpjax.runtime.backends.cpu.avx512.builder import (
     bank_of,
     general,
     is_zero,
-    maker,
     numbers_of,
 )
 from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, Unsupported, whole
 from fpjax.runtime.backends.cpu.avx512.lanes import Lanes
-from fpjax.runtime.backends.cpu.avx512.mnemonics import FLAGS, SHIFTS, lane_of, packed
+from fpjax.runtime.backends.cpu.avx512.mnemonics import FLAGS, NEGATIONS, SHIFTS, lane_of, packed
 from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
 from fpjax.runtime.backends.kernel.arrays import BOOL, INDEX
 from fpjax.runtime.backends.kernel.code import LIBRARY, is_ordinary
@@ -31,6 +30,7 @@ from fpjax.runtime.backends.kernel.values import Literal, Value, literal
 _COMMUTING = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 _SIGNED = frozenset({"add", "sub", "mul", "div", "fneg", "fabs"})
 _LIBRARY = {name: name for name in (*LIBRARY, "round")} | {"rem": "fmod"}
+_SMALL = frozenset(map(np.dtype, ("i1", "u1", "i2", "u2")))
 _WORD = np.dtype(np.int32)
 
 
@@ -43,7 +43,7 @@ def _sign(value: Value) -> Value:
 
 
 def _is_negative(value: Any) -> bool:
-    return type(value) is Instruction and value.form.mnemonic in ("vxorpd", "vxorps")
+    return type(value) is Instruction and value.form.mnemonic in NEGATIONS
 
 
 def _unsigned(negative: Any) -> Value:
@@ -57,10 +57,12 @@ def _is_negation(mask: Any) -> bool:
 class Operations(Lanes):
     def apply(self, name: str, dtype: np.dtype, *operands: Any) -> Value:
         first = operands[0]
-        if name == "select":
-            return self._select(*operands)
         if name in ("copy", "convert"):
             return self._convert(first, dtype)
+        if operands[-1].dtype in _SMALL:
+            raise Unsupported(f"{name} of {operands[-1].dtype}")
+        if name == "select":
+            return self._select(*operands)
         if name == "bitcast":
             return alias(first, dtype, first.width)
         # Only the last operand can be in memory.
@@ -143,16 +145,10 @@ class Operations(Lanes):
         """What takes more than an instruction of its own."""
         dtype, width, letter = first.dtype, first.width, whole(first.width * first.dtype.itemsize)
         if name in ("fabs", "fneg"):
-            sign, made = 1 << 8 * dtype.itemsize - 1, maker(first)
+            sign = 1 << 8 * dtype.itemsize - 1
             logic, bits = ("and", sign - 1) if name == "fabs" else ("xor", sign)
-            text, readers = (
-                f"v{logic}{packed(dtype)} ={letter},{letter},{letter}*",
-                getattr(made, "readers", 0),
-            )
-            found = self.make(text, dtype, width, first, _bits(bits, dtype, width))
-            if name == "fneg" and type(made) is Instruction:
-                made.readers = readers  # `_without_sign` will mostly pass it by, and then nothing reads it.
-            return found
+            text = f"v{logic}{packed(dtype)} ={letter},{letter},{letter}*"
+            return self.make(text, dtype, width, first, _bits(bits, dtype, width))
         if name == "sqrt":
             return self.make(f"vsqrts{packed(dtype)[1]} =X,X,X", dtype, 1, first, first)
         if name == "copysign":
@@ -238,7 +234,7 @@ class Operations(Lanes):
                 return alias(self.in_bank(value, GENERAL), dtype, 1)
             return self._select(value, literal(1, dtype, width), literal(0, dtype, width))
         if "f" not in (old.kind, dtype.kind):
-            if old.itemsize == dtype.itemsize or (width == 1 and dtype.itemsize < old.itemsize):
+            if old.itemsize == dtype.itemsize or (bank_of(value) is GENERAL and dtype.itemsize == 4):
                 return alias(value, dtype, width)
             if bank_of(value) is GENERAL:
                 return self.make("movsxd =R,E?" if old.kind == "i" else "mov =E,E?", dtype, 1, value)

@@ -9,8 +9,8 @@ from fpjax.runtime.backends.cpu.avx512.forms import Form
 from fpjax.runtime.backends.kernel.values import Value
 
 GIVEN, REMADE = -1, -2
-"""In the place of an epoch: for a value that no instruction makes, and for a constant that is made wherever it
-is wanted."""
+"""In the place of an epoch: for a value that no instruction makes, and for a constant that is made anew
+wherever it is wanted."""
 
 
 class Instruction(Value):

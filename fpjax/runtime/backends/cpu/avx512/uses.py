@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 from fpjax.runtime.backends.cpu.avx512.forms import BYTES, VECTOR, Form, form, reading_memory
+from fpjax.runtime.backends.cpu.avx512.mnemonics import NEGATIONS
 from fpjax.runtime.backends.cpu.avx512.program import Address, Begin, End, Instruction, Item, Loop, Variable
 
 _SUMS = frozenset(f"v{name}{kind}" for name in ("add", "sub") for kind in ("pd", "ps", "sd", "ss"))
@@ -107,6 +108,9 @@ def _is_idle(item: Instruction) -> bool:
 
 def marked(items: list[Item]) -> list[tuple[int, Item]]:
     """The items that are needed, each with its position."""
+    for item in items:  # Most changes of sign have been passed by, and must not keep a product from its sum.
+        if type(item) is Instruction and not item.readers and item.form.mnemonic in NEGATIONS:
+            item.operands[0].readers -= 1
     kept: list[tuple[int, Item]] = []
     loops: list[Loop] = []
 
