@@ -33,6 +33,8 @@ def convert(x: View, dtype: Any) -> View:
     if x.dtype.kind != "f" or dtype.kind == "f":
         return plain
     least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
+    if dtype.itemsize < x.dtype.itemsize:  # The float holds both ends exactly.
+        return apply("convert", where(apply("eq", x, x), clip(x, least, most), 0), dtype=dtype)
     below = where(x <= least, like(plain, least), 0)
     return where(x >= most, most, where(x > least, plain, below))
 
@@ -97,8 +99,9 @@ def binary_parts(x: View) -> tuple[View, View]:
     if dialect.current.get().has_subnormals:
         x = where(lifted := x < info.tiny, x * 2.0**info.nmant, x)
     bits = bits_of(x)
-    exponent = apply("ashr", bits - x.dtype.type(0.5**0.5).view(bits.dtype), info.nmant)
-    excess = apply("bitcast", bits - apply("shl", exponent, info.nmant), dtype=x.dtype) - 1
+    above = bits - x.dtype.type(0.5**0.5).view(bits.dtype)
+    exponent = apply("ashr", above, info.nmant)
+    excess = apply("bitcast", bits - (above & -(2**info.nmant)), dtype=x.dtype) - 1
     return exponent if lifted is None else where(lifted, exponent - info.nmant, exponent), excess
 
 

@@ -128,6 +128,21 @@ class Code(ABC):
             value = self.apply(name, value.dtype, *halves)
         return value
 
+    def across_each(self, name: str, values: Sequence[Value]) -> Value:
+        """`across` for several vectors of one width, as the lanes of one. They share their instructions."""
+        width = 1 << (values[0].width - 1).bit_length()
+        values = [self.padded(name, each, width) for each in values]
+        count, row = len(values), width
+        while half := row // 2:
+            pairs = [(values[k], values[min(k + 1, len(values) - 1)]) for k in range(0, len(values), 2)]
+            lanes = range(width if len(values) == 1 else 2 * width)
+            sides = [[lane for lane in lanes if (lane % row < half) == low] for low in (True, False)]
+            values = [
+                self.apply(name, pair[0].dtype, *(self.shuffle(*pair, side) for side in sides)) for pair in pairs
+            ]
+            row, width = half, len(sides[0])
+        return self.shuffle(values[0], values[0], range(count))
+
     def ordered(self, value: Value, dtype: np.dtype) -> Value:
         """From floats to integers of this type in the order −NaN, −∞, …, −0, 0, …, ∞, NaN; or back."""
         kind = dtype if dtype.kind == "i" else value.dtype

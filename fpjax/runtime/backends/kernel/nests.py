@@ -145,11 +145,31 @@ class Nest:
             count = IN_TURN if self.code.registers >= 4 * TOTALS else 1
             for first in range(0, len(points), count):
                 self._body(points[first : first + count])
-        for point, node in sums:
-            totals = [each.value for each in point.totals[node]]
-            total = reduce(partial(self.code.apply, node.detail[0], totals[0].dtype), totals)
-            total = self.code.across(node.detail[0], total) if self.across else total
-            self._store(node, self._result(node, total), point)
+        for node in self.sums if sums else ():
+            for rows in self._side_by_side(node, points):
+                totals = [self._total(node, point) for point in rows]
+                if len(rows) > 1:
+                    found = self._result(node, self.code.across_each(node.detail[0], totals))
+                    self.code.store(self._pointers(self.targets[node], node.dtype, rows[0], 1)[0], found)
+                else:
+                    total = self.code.across(node.detail[0], totals[0]) if self.across else totals[0]
+                    self._store(node, self._result(node, total), rows[0])
+
+    def _total(self, node: Node, point: _Point) -> Value:
+        ways = [each.value for each in point.totals[node]]
+        return reduce(partial(self.code.apply, node.detail[0], ways[0].dtype), ways)
+
+    def _side_by_side(self, node: Node, points: list[_Point]) -> list[list[_Point]]:
+        """The points in runs whose totals across the lanes lie next to each other, and fit in a vector."""
+        strides, runs, following = self.targets[node].strides, list[list[_Point]](), None
+        for point in points:
+            offset = sum(number * strides[axis] for axis, _, number in point.indices)
+            if self.across and node.dtype != BOOL and offset == following and len(runs[-1]) < self.lanes:
+                runs[-1].append(point)
+            else:
+                runs.append([point])
+            following = offset + 1
+        return runs
 
     def _total_width(self, point: _Point) -> int:
         return self.lanes if self.across else point.width

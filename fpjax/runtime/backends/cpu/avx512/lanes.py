@@ -80,11 +80,24 @@ class Lanes(Builder):
             return Numbers(np.array([numbers_of(source)[lane] for source, lane in picks]))
         if all(source.width == 1 for source in sources) and 2 * len(sources) > len(picks):
             return self._of_scalars([source for source, _ in picks])
+        if len(sources) == 2 and (found := self._from_two(picks, *sources)):
+            return found
         found = self._from_one(*sources.popitem())
         for source, lanes in sources.items():
             own = Numbers(np.array([lane is not None for lane in lanes]))
             found = self.apply("select", found.dtype, own, self._from_one(source, lanes), found)
         return found
+
+    def _from_two(self, picks: Sequence[tuple[Value, int]], first: Value, second: Value) -> Value | None:
+        """In one instruction, unless a choice between the two would need no more."""
+        dtype, width, size = first.dtype, len(picks), first.dtype.itemsize
+        is_moved = any(lane != place for place, (_, lane) in enumerate(picks))
+        if dtype == BOOL or not is_moved or {None, GENERAL} & {bank_of(first), bank_of(second)}:
+            return None
+        letter = whole(max(width, first.width, second.width) * size)
+        places = [lane + (source is second) * BYTES[letter] // size for source, lane in picks]
+        text = f"vpermi2{'pd' if size == 8 else 'ps'} +{letter},{letter},{letter}"
+        return self.make(text, dtype, width, Numbers(np.array(places, f"i{size}")), first, second)
 
     def _of_scalars(self, scalars: list[Value]) -> Value:
         if scalars[0].dtype == BOOL:

@@ -18,7 +18,7 @@ from fpjax.runtime.backends.cpu.avx512.builder import (
     is_zero,
     numbers_of,
 )
-from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, Unsupported, whole
+from fpjax.runtime.backends.cpu.avx512.forms import GENERAL, MASK, Unsupported, part, whole
 from fpjax.runtime.backends.cpu.avx512.lanes import Lanes
 from fpjax.runtime.backends.cpu.avx512.mnemonics import FLAGS, NEGATIONS, SHIFTS, lane_of, packed
 from fpjax.runtime.backends.cpu.avx512.program import Instruction, Numbers
@@ -131,12 +131,13 @@ class Operations(Lanes):
             return self.apply("fneg", dtype, self.apply(name, dtype, first, _unsigned(second)))
         return None
 
+    def _is_comparison(self, mask: Any) -> bool:
+        """And one so recent that its operands are still at hand."""
+        is_made = type(mask) is Instruction and mask.bank is MASK
+        return is_made and "cmp" in mask.form.mnemonic and mask.epoch == self._epochs[mask.depth]
+
     def _negated(self, mask: Any) -> Value:
-        if (
-            type(mask) is Instruction
-            and "cmp" in mask.form.mnemonic
-            and mask.epoch == self._epochs[mask.depth]
-        ):
+        if self._is_comparison(mask):
             start, _, test = mask.form.text.rpartition(",")
             return self.make(f"{start},{int(test) ^ 4}", BOOL, mask.width, *mask.operands)
         return self.make("knotw =K,K", BOOL, mask.width, mask)
@@ -214,6 +215,8 @@ class Operations(Lanes):
             rest = self.make("kandnw =K,K,K", BOOL, width, which, other)
             return self.apply("or", BOOL, self.apply("and", BOOL, which, chosen), rest)
         letter = whole(width * dtype.itemsize)
+        if is_zero(chosen) and self._is_comparison(which):
+            which, chosen, other = self._negated(which), other, chosen
         if is_zero(other):
             return self.make(
                 f"vmovu{packed(dtype)} ={letter}{{K}}{{z}},{letter}?", dtype, width, which, chosen
@@ -238,4 +241,6 @@ class Operations(Lanes):
                 return alias(value, dtype, width)
             if bank_of(value) is GENERAL:
                 return self.make("movsxd =R,E?" if old.kind == "i" else "mov =E,E?", dtype, 1, value)
+        if width == 1 and dtype.kind == "i" and old.kind == "f":
+            return self.make(f"vcvtts{packed(old)[1]}2si ={general(dtype)},{part(old.itemsize)}?", dtype, 1, value)
         return self.make(mnemonics.conversion(old, dtype, width), dtype, width, value)

@@ -10,7 +10,7 @@ from typing import Any
 
 from fpjax.runtime.backends.cpu.avx512.forms import BYTES, VECTOR, Form, form, reading_memory
 from fpjax.runtime.backends.cpu.avx512.mnemonics import NEGATIONS
-from fpjax.runtime.backends.cpu.avx512.program import Address, Begin, End, Instruction, Item, Loop, Variable
+from fpjax.runtime.backends.cpu.avx512.program import REMADE, Address, Begin, End, Instruction, Item, Loop, Variable
 
 _SUMS = frozenset(f"v{name}{kind}" for name in ("add", "sub") for kind in ("pd", "ps", "sd", "ss"))
 _MASKABLE = frozenset({"add", "sub", "mul", "div", "sqrt", "max", "min", "and", "xor"})
@@ -74,7 +74,7 @@ def _join_mask(choice: Instruction) -> None:
         chosen, *given = choice.operands
     if not (_is_only_for(chosen, choice) and (kind := _masked(chosen.form, choice.form, choice.width == 1))):
         return
-    if given[1:] and not _ends_at(given[1], choice):
+    if given[1:] and not (_ends_at(given[1], choice) or given[1].epoch == REMADE):
         return
     if chosen.form.mnemonic in _SUMS and any(_is_product_for(each, chosen) for each in chosen.operands):
         return
