@@ -138,7 +138,8 @@ class Code(ABC):
             lanes = range(width if len(values) == 1 else 2 * width)
             sides = [[lane for lane in lanes if (lane % row < half) == low] for low in (True, False)]
             values = [
-                self.apply(name, pair[0].dtype, *(self.shuffle(*pair, side) for side in sides)) for pair in pairs
+                self.apply(name, pair[0].dtype, *(self.shuffle(*pair, side) for side in sides))
+                for pair in pairs
             ]
             row, width = half, len(sides[0])
         return self.shuffle(values[0], values[0], range(count))

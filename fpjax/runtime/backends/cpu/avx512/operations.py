@@ -242,5 +242,7 @@ class Operations(Lanes):
             if bank_of(value) is GENERAL:
                 return self.make("movsxd =R,E?" if old.kind == "i" else "mov =E,E?", dtype, 1, value)
         if width == 1 and dtype.kind == "i" and old.kind == "f":
-            return self.make(f"vcvtts{packed(old)[1]}2si ={general(dtype)},{part(old.itemsize)}?", dtype, 1, value)
+            return self.make(
+                f"vcvtts{packed(old)[1]}2si ={general(dtype)},{part(old.itemsize)}?", dtype, 1, value
+            )
         return self.make(mnemonics.conversion(old, dtype, width), dtype, width, value)

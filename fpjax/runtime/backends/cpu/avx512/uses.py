@@ -10,7 +10,16 @@ from typing import Any
 
 from fpjax.runtime.backends.cpu.avx512.forms import BYTES, VECTOR, Form, form, reading_memory
 from fpjax.runtime.backends.cpu.avx512.mnemonics import NEGATIONS
-from fpjax.runtime.backends.cpu.avx512.program import REMADE, Address, Begin, End, Instruction, Item, Loop, Variable
+from fpjax.runtime.backends.cpu.avx512.program import (
+    REMADE,
+    Address,
+    Begin,
+    End,
+    Instruction,
+    Item,
+    Loop,
+    Variable,
+)
 
 _SUMS = frozenset(f"v{name}{kind}" for name in ("add", "sub") for kind in ("pd", "ps", "sd", "ss"))
 _MASKABLE = frozenset({"add", "sub", "mul", "div", "sqrt", "max", "min", "and", "xor"})
