@@ -168,20 +168,24 @@ def test_the_surrogate_methods_solve_a_large_array(method):
 
 @pytest.mark.slow
 def test_least_power_over_many_antennas_meets_uplink_duality():
-    channel, target = gaussian(4, 6, 48) * np.logspace(-6, -3, 6)[:, None], 1e4
-    found = fp.minimize(
-        lambda beams, _: fp.total(jnp.abs(beams) ** 2),
-        channel.conj().T,
-        channel,
-        subject_to=lambda beams, h: [of_powers(jnp.abs(h @ beams) ** 2, 1e-12) >= target],
-    )
-    whitened, powers = channel / 1e-6, np.ones(6)
-    for _ in range(100):
-        covariance = np.eye(48) + (whitened.conj().T * powers) @ whitened
-        gains = np.einsum("kn,nk->k", whitened, np.linalg.solve(covariance, whitened.conj().T)).real
-        powers = target * (1 - powers * gains) / gains
-    assert found.converged and found.iterations < 90
-    assert_allclose(found.value, powers.sum(), rtol=1e-6)
+    target, iterations = 1e4, []
+    for seed in range(41):
+        channel = gaussian(seed, 6, 48) * np.logspace(-6, -3, 6)[:, None]
+        found = fp.minimize(
+            lambda beams, _: fp.total(jnp.abs(beams) ** 2),
+            channel.conj().T,
+            channel,
+            subject_to=lambda beams, h: [of_powers(jnp.abs(h @ beams) ** 2, 1e-12) >= target],
+        )
+        whitened, powers = channel / 1e-6, np.ones(6)
+        for _ in range(100):
+            covariance = np.eye(48) + (whitened.conj().T * powers) @ whitened
+            gains = np.einsum("kn,nk->k", whitened, np.linalg.solve(covariance, whitened.conj().T)).real
+            powers = target * (1 - powers * gains) / gains
+        assert found.converged
+        assert_allclose(found.value, powers.sum(), rtol=1e-6)
+        iterations.append(found.iterations)
+    assert np.median(iterations) < 90  # One draw's count moves by a quarter with its last bits.
 
 
 @pytest.mark.slow
