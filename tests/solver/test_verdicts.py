@@ -273,3 +273,10 @@ def test_a_nearly_linear_term_with_a_tiny_weight_is_solved(seed):
 @pytest.mark.slow
 def test_large_multipliers_do_not_put_a_weak_part_to_rest():
     assert "false" not in {each.verdict.outcome for each in Family(33044).run(200)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [35007, 36064, 37472, 38282, 39692, 40909])
+def test_a_weak_part_is_solved_beside_hundreds_of_variables(seed):
+    outcomes = [each.verdict.outcome for each in Family(seed).run(100)]
+    assert "false" not in outcomes and outcomes.count("right") >= 90

@@ -48,10 +48,10 @@ that has come to rest."""
 FARTHEST_START = 1e5
 """In widths. A start that was pushed far into a loose set says nothing of the size of x."""
 MANY_VARIABLES = 100
-"""Among more than this, some always have stakes too small for any μ that can be reached.
+"""Among more than this, some have stakes too small for the last μ.
 There, a slope is allowed for if the whole way to the bound gains no more than `SHARPER` times tol."""
 LARGEST_STRICT = 1000
-"""Up to this size, that is allowed at first only beside a bound. Beyond, the closer look costs too much."""
+"""Up to this size, float64 takes a closer look instead, or stalls. Beyond, that costs too much."""
 SLOW = 60
 """Steps after which a run counts as troubled."""
 EXTRA_STEPS = 5
@@ -339,18 +339,13 @@ class InteriorPoint(Stage):
             return landed, jnp.array(True)
         count = self.program.variables
         z = jnp.pad(landed.x + landed.inward, (0, self.program.levels))
-        claimed, at_rest = progress.status == CONVERGED, run.at_rest | (count > MANY_VARIABLES)
-        strict = ((state.refusals < STRICT_REFUSALS) | ~at_rest) & (
-            z.dtype == jnp.float64 and count <= LARGEST_STRICT
-        )
+        claimed, closely = progress.status == CONVERGED, z.dtype == jnp.float64 and count <= LARGEST_STRICT
+        strict = ((state.refusals < STRICT_REFUSALS) | ~run.at_rest) & closely
         blur: Any = 0.0
-        if count > MANY_VARIABLES:
+        if count > MANY_VARIABLES and not closely:
             gaps = self.program.gaps(z)
             nearest = jnp.where(self.program.bounded, gaps, jnp.inf).min(0, initial=jnp.inf)[:count]
-            size = jnp.minimum(self.program.largest_in_block(jnp.abs(z))[:count], state.first_size)
-            blur = jnp.where(
-                (nearest > 0) & ((nearest < PUSH * size) | ~strict), SHARPER * self.tol * scale / nearest, 0
-            )
+            blur = jnp.where(nearest > 0, SHARPER * self.tol * scale / nearest, 0)
         claim = judge.Claim(
             z[:count],
             landed.multipliers,
